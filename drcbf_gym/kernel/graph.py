@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 from weakref import WeakValueDictionary
+
+import numpy as np
 
 
 class Node:
@@ -81,6 +84,15 @@ _FOLDS: dict[str, Callable[..., float]] = {
     "floor": lambda a: float(math.floor(a)) if math.isfinite(a) else a,
     "wave": lambda a: math.cos(math.tau * math.remainder(a, 1)) if math.isfinite(a) else math.nan,
 }
+_EVALUATIONS: dict[str, Callable[..., Any]] = {
+    "constant": float,
+    "div": np.divide,
+    "min": np.minimum,
+    "max": np.maximum,
+    "erf": math.erf,
+    "nudge": lambda a, share: a + abs(a) * share,
+    "select": lambda condition, a, b: a if condition else b,
+}
 
 
 def variables(count: int) -> list[Node]:
@@ -153,6 +165,19 @@ def all_of(conditions: Iterable[Node]) -> Node:
     for condition in conditions:
         result &= condition
     return result
+
+
+def evaluate(outputs: Sequence[Node]) -> list[float]:
+    """The values of expressions that read no variable, with no compilation."""
+    known: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in in_order(outputs):
+            args = [known[arg] for arg in node.args]
+            if node.op in ("constant", "nudge", "pow"):
+                args.append(node.value)
+            function = _EVALUATIONS.get(node.op) or _FOLDS.get(node.op) or getattr(np, node.op)
+            known[node] = np.float64(function(*args))
+    return [float(known[node]) for node in outputs]
 
 
 def in_order(outputs: Iterable[Node]) -> list[Node]:

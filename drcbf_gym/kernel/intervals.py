@@ -154,6 +154,11 @@ def _sidewise(op: str, a: Interval, b: Interval) -> Interval:
     return Interval(apply(op, a.low, b.low), apply(op, a.high, b.high))
 
 
+def _logaddexp(a: Interval, b: Interval) -> Interval:
+    ends = _sidewise("logaddexp", a, b)
+    return _outward(ends.low, ends.high, LIBRARY_ERROR) + Interval.of(-LIBRARY_ERROR, LIBRARY_ERROR)
+
+
 def _within_domain(op: str, a: Interval) -> Interval:
     return _defined_at_both_ends((_falling if op == "acos" else _rising)(op, a))
 
@@ -172,6 +177,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "wave": lambda a: _wave(a) + Interval.of(-WAVE_ERROR, WAVE_ERROR),
     "tan": _tan,
     "atan2": _atan2,
+    "logaddexp": _logaddexp,
     "lt": lambda a, b: Interval(a.high < b.low, 1 - (b.high <= a.low)),
     "le": lambda a, b: Interval(a.high <= b.low, 1 - (b.high < a.low)),
     "select": _select,
@@ -192,12 +198,13 @@ def enclose(
 ) -> list[Interval]:
     """Bounds on the outputs, exact or as computed in floats, for variables anywhere in `box`.
 
-    With `nonnegative`, the bounds hold only where those nodes are at least zero.
+    `box` may bound other nodes too. With `nonnegative`, the bounds hold only where those
+    nodes are at least zero.
     """
     known: dict[Node, Interval] = {}
     for node in in_order(outputs):
         args = [known[arg] for arg in node.args]
-        if node.op == "variable":
+        if node.op == "variable" or node in box:
             bounds = box[node]
         elif node.op == "constant":
             bounds = Interval.of(node)

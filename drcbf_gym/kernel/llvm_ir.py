@@ -121,6 +121,12 @@ class _Writer:
                 return self.choose(self.truth(node.args[0]), args[1], args[2])
             case "wave":
                 return self.wave(*args)
+            case "logaddexp":
+                gap = self.emit(
+                    f"fneg {self.real} {self.intrinsic('fabs', self.binary('fsub', *args))}"
+                )
+                larger = self.choose(self.binary("fcmp ogt", *args), *args)
+                return self.binary("fadd", larger, self.library("log1p", self.library("exp", gap)))
             case "pow":
                 return self.library("pow", args[0], self.number(node.value))
         return self.library(node.op, *args)

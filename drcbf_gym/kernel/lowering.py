@@ -55,7 +55,15 @@ def _power(base: Node, exponent: Node) -> Node:
     return apply("exp", exponent * apply("log", base))
 
 
-_FUNCTIONS = "sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+def _logarithm(a: Node) -> Node:
+    # np.logaddexp, which is finite where its exponentials are not.
+    terms = [term for term in a.args if term.op == "exp" or (term.is_constant and term.value > 0)]
+    if a.op == "add" and len(terms) == 2:
+        return apply("logaddexp", *(t.args[0] if t.args else math.log(t.value) for t in terms))
+    return apply("log", a)
+
+
+_FUNCTIONS = "sqrt exp expm1 log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _OPERATIONS: dict[int, Callable[..., Node]] = {
     **{getattr(ca, f"OP_{name.upper()}"): partial(apply, name) for name in _FUNCTIONS.split()},
     ca.OP_ASSIGN: lambda a: a,
@@ -67,6 +75,7 @@ _OPERATIONS: dict[int, Callable[..., Node]] = {
     ca.OP_INV: partial(apply, "div", 1),
     ca.OP_TWICE: partial(apply, "mul", 2),
     ca.OP_SQ: partial(apply, "square"),
+    ca.OP_LOG: _logarithm,
     ca.OP_POW: _power,
     ca.OP_CONSTPOW: _power,
     ca.OP_HYPOT: lambda a, b: apply("sqrt", apply("square", a) + apply("square", b)),

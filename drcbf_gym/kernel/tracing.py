@@ -9,21 +9,65 @@ import casadi as ca
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.symbols import ARRAY_HINT, Symbol, SymbolArray, UntraceableError, to_sx
+from drcbf_gym.kernel.graph import variables
+from drcbf_gym.kernel.lowering import lower
+from drcbf_gym.kernel.symbols import (
+    ARRAY_HINT,
+    BRANCHES,
+    Symbol,
+    SymbolArray,
+    UntraceableError,
+    current,
+    recording,
+    to_sx,
+)
+
+_COMPARISONS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 
 class Traced:
-    """The recorded function. It pickles, and later changes to the original do not reach it."""
+    """A snapshot of a function: later changes to the original do not reach it.
+
+    Attributes:
+        doubt: Why the snapshot may not mean what the function does, or "".
+        original: The function, for comparing the two later. A pickle leaves it out.
+    """
+
+    doubt = ""
+    original: Callable[[Any], Any] | None = None
+    _sources: tuple[Traced, ...] = ()  # the snapshots that the original calls
 
     def __init__(self, function: ca.Function, shape: tuple[int, ...], name: str) -> None:
         self.symbolic = function
         self.shape = shape
         self.__name__ = name
 
+    @property
+    def state_size(self) -> int:
+        return int(self.symbolic.numel_in(0))
+
     def __call__(self, x: Any) -> Any:
         if np.asarray(x).dtype == object:  # another function, being traced, builds on this one
+            current().sources.append(self)
             return SymbolArray.of(self.symbolic(ca.vertcat(*map(to_sx, x))), self.shape)
         return self.symbolic(np.asarray(x, dtype=np.float64)).full().reshape(self.shape)[()]
+
+    def is_current(self) -> bool:
+        """Whether tracing the original now gives this very expression."""
+        if self.original is None:
+            return True
+        try:
+            now, _ = _record(self.original, self.state_size, "")
+        except ValueError:
+            return False
+        is_same = now.symbolic.serialize() == self.symbolic.serialize() or same_function(now, self)
+        return is_same and all(each.is_current() for each in now._sources)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("original", "_sources")}
+
+    def __deepcopy__(self, _: Any) -> Traced:
+        return self
 
     def __repr__(self) -> str:
         return self.__name__
@@ -41,22 +85,74 @@ def trace(function: Callable[[Any], Any], size: int, role: str) -> Traced:
     """Record `function` of a state with `size` entries. `role` names it in errors."""
     if not callable(function):
         raise TypeError(f"{role} must be a function of the state, as in `lambda x: ...`.")
-    x = ca.SX.sym("x", size)
-    try:
-        entries = _entries(function(SymbolArray.of(x, (size,))))
-    except UntraceableError as error:
-        raise ValueError(f"{role} {error}.") from error
-    except Exception as error:
+    if isinstance(function, Traced) and function.state_size == size:
+        return function
+    traced, casts = _record(function, size, role)
+    recorded = traced.symbolic
+    operations = list(map(recorded.instruction_id, range(recorded.n_instructions())))
+    constants = [
+        recorded.instruction_constant(k) for k, op in enumerate(operations) if op == ca.OP_CONST
+    ]
+    if not np.isfinite(constants).all():
         raise ValueError(
-            f"{role} failed on a symbolic state of {size} entries ({type(error).__name__}: "
-            f"{error}). It must take that one array, use only arithmetic and numpy's elementary "
-            f"functions, and return numbers or lists of equal length. {ARRAY_HINT}."
-        ) from error
+            f"{role} holds a NaN or an infinity. Check its constants, and use numpy's "
+            "functions on the state (np.sin, not math.sin)."
+        )
+    if difference := _difference(traced, probe_states(size, 4)):
+        if traced.doubt:
+            raise ValueError(f"{role} {traced.doubt}.")
+        raise ValueError(
+            f"{role} {difference}. It must depend on x alone: no random numbers, no counters, and "
+            "no tests of x's type."
+        )
+    if not traced.doubt and _COMPARISONS & {*operations}:
+        traced.doubt = _difference(traced, _telling_states(constants, casts))
+    return traced
+
+
+def plain_values(function: Callable[[Any], Any], x: Array) -> Array:
+    """The function's entries at x, row by row."""
+    value = function(x.copy())
+    if isinstance(value, float):
+        return np.array([value])
+    return _entries(value).astype(np.float64).ravel()
+
+
+def same_function(first: Traced | None, second: Traced | None) -> bool:
+    """Whether two functions are the very same expression, however often each was recorded."""
+    if first is None or second is None:
+        return first is second
+    if (first.shape, first.state_size) != (second.shape, second.state_size):
+        return False
+    x = ca.SX.sym("x", first.state_size)
+    values = [ca.densify(each.symbolic(x)) for each in (first, second)]
+    nodes = lower(values, x, variables(first.state_size))
+    half = len(nodes) // 2
+    return all(a is b for a, b in zip(nodes[:half], nodes[half:], strict=True))
+
+
+def _record(function: Callable[[Any], Any], size: int, role: str) -> tuple[Traced, ca.Function]:
+    """The snapshot, and a function that tells at which states each of its casts matters."""
+    x = ca.SX.sym("x", size)
+    with recording() as found:
+        try:
+            entries = _entries(function(SymbolArray.of(x, (size,))))
+        except UntraceableError as error:
+            raise ValueError(f"{role} {error}.") from error
+        except Exception as error:
+            raise ValueError(
+                f"{role} failed on a symbolic state of {size} entries ({type(error).__name__}: "
+                f"{error}). It must take that one array, use only arithmetic and numpy's "
+                f"elementary functions, and return numbers or lists of equal length. {ARRAY_HINT}."
+            ) from error
+    if found.has_branched:
+        raise ValueError(f"{role} {BRANCHES}.")
     name = getattr(function, "__name__", "b")
     recorded = ca.Function("traced", [x], [_matrix(entries, role)])
     traced = Traced(recorded, entries.shape, name if name.isidentifier() else "b")
-    _compare(function, traced, size, role)
-    return traced
+    traced.original, traced._sources = function, tuple(dict.fromkeys(found.sources))
+    traced.doubt = max([*found.doubts, *(each.doubt for each in found.sources), ""])
+    return traced, ca.Function("casts", [x], [ca.vertcat(ca.SX(1), *found.casts)])
 
 
 def _entries(value: Any) -> np.ndarray:
@@ -65,15 +161,15 @@ def _entries(value: Any) -> np.ndarray:
         shape = tuple(length for length in value.shape if length != 1)
         return np.asarray(SymbolArray.of(value, shape), dtype=object)
     if isinstance(value, Symbol):
-        return np.array(value, dtype=object)
+        return np.asarray(value)
     if isinstance(value, ca.DM):
         return value.full().squeeze()
     if isinstance(value, np.ndarray) and value.dtype == object:
         return _entries(value.tolist())
-    if isinstance(value, list | tuple) and not all(type(item) in (int, float) for item in value):
+    if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
         return np.stack([_entries(item) for item in value])
-    if value is None:
-        raise TypeError("it returned None")
+    if value is None or np.iscomplexobj(value):
+        raise TypeError(f"it returned {value}")
     return np.asarray(value, dtype=np.float64)
 
 
@@ -88,25 +184,29 @@ def _matrix(entries: np.ndarray, role: str) -> ca.SX:
     return matrix
 
 
-def _compare(function: Callable[[Any], Any], traced: Traced, size: int, role: str) -> None:
-    recorded = traced.symbolic
-    for k in range(recorded.n_instructions()):
-        is_constant = recorded.instruction_id(k) == ca.OP_CONST
-        if is_constant and not np.isfinite(recorded.instruction_constant(k)):
-            raise ValueError(
-                f"{role} holds a NaN or an infinity. Check its constants, and use numpy's "
-                "functions on the state (np.sin, not math.sin)."
-            )
-    for x in probe_states(size, 4):
+def _telling_states(constants: list[float], casts: ca.Function) -> Array:
+    """States around the thresholds that the constants suggest, and some where each cast matters."""
+    random = np.random.default_rng(0)
+    shape = 4096 if casts.numel_out() > 1 else 32, casts.numel_in()
+    sizes = random.choice(sorted({*np.abs(constants), 1.0} - {0}), shape)
+    states = sizes * random.uniform(0.5, 3, shape) * random.choice([-1, 1], shape)
+    chosen = {k for matters in casts(states.T).full() for k in np.flatnonzero(matters)[:32]}
+    return states[sorted(chosen)[:256]]
+
+
+def _difference(traced: Traced, states: Array) -> str:
+    """A net under the tracer, for functions that read more than x. Agreement proves nothing."""
+    assert traced.original is not None
+    for x in states:
         try:
             with np.errstate(all="ignore"):
-                plain = _entries(function(x.copy())).astype(np.float64).ravel()
+                plain = plain_values(traced.original, x)
         except (ArithmeticError, ValueError):  # the function need not be defined everywhere
             continue
         symbolic = np.ravel(traced(x))
-        defined = np.isfinite(plain) & np.isfinite(symbolic)
-        if not np.allclose(plain[defined], symbolic[defined], rtol=1e-6, atol=1e-9):
-            raise ValueError(
-                f"{role} gives {plain} at x = {x}, but {symbolic} when traced. It must depend "
-                "on x alone: no random numbers, no counters, and no tests of x's type."
-            )
+        if plain.shape == symbolic.shape:
+            defined = np.isfinite(plain) & np.isfinite(symbolic)
+            if np.allclose(plain[defined], symbolic[defined], rtol=1e-6, atol=1e-9):
+                continue
+        return f"gives {plain} at x = {x}, but {symbolic} when traced"
+    return ""

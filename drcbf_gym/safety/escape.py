@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from drcbf_gym.kernel.tracing import Traced, trace
+from drcbf_gym.kernel.tracing import Traced, same_function, trace
 from drcbf_gym.safety.barriers import Barrier
-from drcbf_gym.safety.system import StateFunction, System, covers_disturbance, same_function
+from drcbf_gym.safety.system import StateFunction, System, covers_disturbance
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,9 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from drcbf_gym.kernel.graph import variables
-from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.tracing import Traced, trace
+from drcbf_gym.kernel.tracing import Traced, same_function, trace
 from drcbf_gym.safety.sets import Ball, Bounds
 
 StateFunction = Callable[[Any], Any]
@@ -117,19 +115,6 @@ class Equations:
 def input_limits(system: System) -> Bounds:
     unlimited = np.full(system.input_size, np.inf)
     return system.inputs or Bounds(-unlimited, unlimited)
-
-
-def same_function(first: Traced | None, second: Traced | None) -> bool:
-    """Whether two functions are the very same expression, however often each was recorded."""
-    if first is None or second is None:
-        return first is second
-    size = first.symbolic.numel_in(0)
-    if (first.shape, size) != (second.shape, second.symbolic.numel_in(0)):
-        return False
-    x = ca.SX.sym("x", size)
-    nodes = lower([ca.densify(each.symbolic(x)) for each in (first, second)], x, variables(size))
-    half = len(nodes) // 2
-    return all(a is b for a, b in zip(nodes[:half], nodes[half:], strict=True))
 
 
 def covers_disturbance(system: System, other: System) -> bool:

@@ -31,6 +31,10 @@ CASES = {
     "min": (lambda a, b: apply("min", a, b), min),
     "max": (lambda a, b: apply("max", a, b), max),
     "atan2": (lambda a, b: apply("atan2", a, b), mp.atan2),
+    "logaddexp": (
+        lambda a, b: apply("logaddexp", a, b),
+        lambda a, b: mp.log(mp.exp(a) + mp.exp(b)),
+    ),
     "wave": (lambda a, b: apply("wave", a), lambda a, b: mp.cospi(2 * a)),
     "and": (lambda a, b: (a > 0) & (b > 1), lambda a, b: a > 0 and b > 1),
     "select": (lambda a, b: select(a < b, a * b, b), lambda a, b: a * b if a < b else b),
