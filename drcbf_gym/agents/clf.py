@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drcbf_gym.agents.clf_qp import LyapunovQP
-from drcbf_gym.safety import FilterResult, SafetyFilter, Status
+from drcbf_gym.safety import FilterResult, SafetyFilter
 from drcbf_gym.safety.checks import vectors
+from drcbf_gym.safety.result import SOLVED
 from drcbf_gym.safety.system import StateFunction
 from drcbf_gym.wrappers import SafetyWarning
 from drcbf_gym.wrappers.binding import action_map_for, plant_of
@@ -85,9 +86,9 @@ class CLFController:
         is_batch = observation.ndim > self._observation_axes
         read = self._read_state or np.ravel
         x = np.array([read(each) for each in (observation if is_batch else [observation])])
-        actions, statuses, _ = self(x)
-        for status, where in zip(statuses, x, strict=True):
-            if status in (Status.INFEASIBLE, Status.OUTSIDE) and not self._has_warned:
+        actions, statuses, guaranteed = self(x)
+        for status, where in zip(statuses[~guaranteed], x[~guaranteed], strict=True):
+            if status not in SOLVED and not self._has_warned:
                 self._has_warned = True
                 message = (
                     f"The controller's step is {status} at the state {where}, so its action is a "

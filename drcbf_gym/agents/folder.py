@@ -6,7 +6,7 @@ import shutil
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -37,6 +37,9 @@ NORMALIZATION_MEMBER = "drcbf/normalization.json"
 _PROGRESS_MEMBER = "drcbf/progress.json"
 _REPLAY_MEMBER = "drcbf/replay_buffer.pkl"
 
+_NO_CHECKPOINT = (
+    "The run cannot be resumed without it: restore it, or start anew in another folder."
+)
 _PACKAGES = ("drcbf-gym", "stable-baselines3", "torch", "gymnasium", "numpy", "casadi")
 
 
@@ -145,15 +148,21 @@ def load_model(file: IO[bytes], algo: str, **options: Any) -> BaseAlgorithm:
         ) from error
 
 
+def checkpoint_members(folder: Path, names: Iterable[str]) -> dict[str, bytes]:
+    with open_archive(folder / CHECKPOINT, _NO_CHECKPOINT) as (_, members):
+        parse_settings(members.read(SETTINGS_MEMBER), folder / CHECKPOINT)
+        return {name: members.read(name) for name in names}
+
+
 def load_checkpoint(
     folder: Path, settings: Settings, envs: VecEnv
 ) -> tuple[BaseAlgorithm, dict[str, Any]]:
     """The model with its optimiser, normalisation and replay buffer, and the saved progress."""
-    remedy = "The run cannot be resumed without it: restore it, or start anew in another folder."
-    with open_archive(folder / CHECKPOINT, remedy) as (file, members):
-        parse_settings(members.read(SETTINGS_MEMBER), folder / CHECKPOINT)
+    with open_archive(folder / CHECKPOINT, _NO_CHECKPOINT) as (file, members):
         if _PROGRESS_MEMBER not in members.namelist():
-            raise ValueError(f"{folder / CHECKPOINT} is a model, not a checkpoint. {remedy}")
+            raise ValueError(
+                f"{folder / CHECKPOINT} is a model, not a checkpoint. {_NO_CHECKPOINT}"
+            )
         device = settings.algo_args.get("device", "cpu")
         model = load_model(file, settings.algo, env=envs, device=device)
         statistics = json.loads(members.read(NORMALIZATION_MEMBER))

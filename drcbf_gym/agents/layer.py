@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from drcbf_gym.agents.jacobian import jacobians
-from drcbf_gym.safety import FilterResult, SafetyFilter, Status
+from drcbf_gym.safety import FilterResult, SafetyFilter
+from drcbf_gym.safety.result import SOLVED
 from drcbf_gym.safety.system import input_limits
 from drcbf_gym.wrappers import SafetyWarning
 
@@ -36,10 +37,8 @@ class SafetyLayer(nn.Module):
 
     def forward(self, x: Tensor | ArrayLike, u: Tensor) -> Tensor:
         """The filtered actions. The first that is only a best effort brings a `SafetyWarning`."""
-        action, status, _ = self.filter(x, u)
-        if not self._has_warned and (
-            unsafe := {Status.INFEASIBLE, Status.OUTSIDE} & {*status.flat}
-        ):
+        action, status, guaranteed = self.filter(x, u)
+        if not self._has_warned and (unsafe := {*status[~guaranteed].flat} - SOLVED):
             self._has_warned = True
             warnings.warn(
                 f"The filter's status is {min(unsafe)} at a state given to SafetyLayer, so that "

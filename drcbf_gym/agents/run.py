@@ -2,6 +2,8 @@
 
 import json
 import os
+import warnings
+from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from drcbf_gym.agents.environments import build_env
 from drcbf_gym.agents.policies import drop_state
 from drcbf_gym.envs.action_map import ActionMap
 from drcbf_gym.safety import FilterResult, SafetyFilter
+from drcbf_gym.safety.errors import SafetyWarning
 
 
 class Run:
@@ -71,17 +74,11 @@ class Run:
         return self.model.predict(observation, state, episode_start, deterministic)
 
     def make_env(self, **env_args: Any) -> gym.Env:
-        """The run's environment, wrapped as in training. `env_args` replace the saved ones."""
-        saved = dict(self.settings["env_args"])
-        if "lead" in env_args:  # these describe the old lead's file
-            saved = {name: saved[name] for name in saved.keys() - {"lead_unit", "lead_column"}}
-        kept = {name: values.decode(saved[name]) for name in saved.keys() - env_args.keys()}
-        env = build_env(
-            self.settings["env_id"],
-            self.settings["method"],
-            self.settings["penalty"],
-            kept | env_args,
-        )
+        """The run's environment, wrapped as in training. `env_args` replace the saved ones.
+
+        It warns if the environment's code now gives another filter than the run's.
+        """
+        env = self._build_env(env_args)
         for name in ("observation_space", "action_space"):
             if (ours := getattr(self.model, name)).shape != (theirs := getattr(env, name)).shape:
                 env.close()
@@ -89,7 +86,30 @@ class Run:
                     f"The policy was trained on the {name} {ours}, but this environment has "
                     f"{theirs}. Leave out the arguments that change it."
                 )
+        found = self._changes(env)
+        if found and env_args:  # these may be meant to give another filter
+            with suppress(ValueError), closing(self._build_env({})) as as_saved:
+                found = self._changes(as_saved)
+        if found:
+            message = f"The environment's filter is not the run's own: {'; '.join(found)}."
+            warnings.warn(f"{message} The run's is `run.safety_filter`.", SafetyWarning, 2)
         return env
+
+    def _build_env(self, env_args: dict[str, Any]) -> gym.Env:
+        settings = self.settings
+        saved = dict(settings["env_args"])
+        if "lead" in env_args:  # these describe the old lead's file
+            saved = {name: saved[name] for name in saved.keys() - {"lead_unit", "lead_column"}}
+        kept = {name: values.decode(saved[name]) for name in saved.keys() - env_args.keys()}
+        return build_env(
+            settings["env_id"], settings["method"], settings["penalty"], kept | env_args
+        )
+
+    def _changes(self, env: gym.Env) -> list[str]:
+        try:
+            return saved_filter.changes(self._filter_members, env)
+        except ValueError as error:
+            return [f"the two cannot be compared ({error})"]
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:

@@ -10,6 +10,7 @@ import numpy as np
 
 from drcbf_gym.envs.action_map import ActionMap
 from drcbf_gym.safety import Bounds, SafetyFilter
+from drcbf_gym.safety.differences import differences
 from drcbf_gym.wrappers import DRCBFWrapper
 
 MEMBERS = _FILTER, _INPUTS = "drcbf/filter.pkl", "drcbf/inputs.json"
@@ -20,6 +21,15 @@ def members_for(env: gym.Env) -> dict[str, bytes]:
     wrapper, inputs = wrapper_and_inputs(env)
     safety = None if wrapper is None else wrapper.safety_filter
     return {_FILTER: cloudpickle.dumps(safety), _INPUTS: json.dumps(inputs).encode()}
+
+
+def changes(members: dict[str, bytes], env: gym.Env) -> list[str]:
+    """How the env's filter differs from the one that a run keeps, in phrases."""
+    wrapper, inputs = wrapper_and_inputs(env)
+    found = differences(load_filter(members), wrapper.safety_filter if wrapper else None)
+    if not found and (kept := json.loads(members[_INPUTS])) != inputs:
+        found.append(f"the actions stood for the inputs {kept}, and now stand for {inputs}")
+    return found
 
 
 def wrapper_and_inputs(env: Any) -> tuple[DRCBFWrapper | None, dict[str, list[float]] | None]:

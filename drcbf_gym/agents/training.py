@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
@@ -125,8 +126,9 @@ def _train(
     gamma = checked_arguments(settings).get("gamma", 0.99)
     # Built here first, as a worker process could not tell us what is wrong with it.
     trial = build_env(settings.env_id, settings.method, settings.penalty, settings.env_args)
+    is_resumed = bool({folder.CHECKPOINT, folder.MODEL, folder.SUMMARY} & {*folder.contents(out)})
     with closing(trial):
-        filter_members = saved_filter.members_for(trial)
+        filter_members = _kept_filter(out, trial) if is_resumed else saved_filter.members_for(trial)
         layer_kwargs = WithState(trial).policy_kwargs if settings.layer else {}
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -134,7 +136,7 @@ def _train(
         gate = Gate(build_vec_env(settings))
         stack.callback(_close, gate)
         envs = normalized(gate, settings.normalize, gamma)
-        if {folder.CHECKPOINT, folder.MODEL, folder.SUMMARY} & set(folder.contents(out)):
+        if is_resumed:
             model, saved = folder.load_checkpoint(out, settings, envs)
         else:  # new, or killed before its first checkpoint
             model, saved = new_model(settings, envs, layer_kwargs), None
@@ -153,6 +155,17 @@ def _train(
     if stopped_by:
         raise Interrupted(stopped_by, learning.saved_summary)
     return learning.saved_summary
+
+
+def _kept_filter(out: Path, env: gym.Env) -> dict[str, bytes]:
+    """A run's counts are those of one filter, so a resume must find the same one."""
+    members = folder.checkpoint_members(out, saved_filter.MEMBERS)
+    if found := saved_filter.changes(members, env):
+        raise ValueError(
+            f"The run's filter is not the one that its environment has now: {'; '.join(found)}. "
+            "Restore the environment's code, or start a new run in another folder."
+        )
+    return members
 
 
 def _raised_by_sb3(error: Exception) -> bool:

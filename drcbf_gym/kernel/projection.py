@@ -57,14 +57,17 @@ def direct_many(
             outcomes[first + lane] = outs[inputs * lanes + lane]
 
 
-def pack(count: int, tolerance: float, low: Array, high: Array) -> Array:
+def pack(
+    count: int, tolerance: float, low: Array, high: Array, *, has_reserve: bool = True
+) -> Array:
     """The constants of a problem as one array, since each argument of a call takes time.
 
-    Rows that no input meets still count as met if they are short by `tolerance` at most.
+    Rows that no input meets still count as met if they are short by `tolerance` at most, as a share
+    of their authority. With no reserve to pay for that, it is a share of their terms too.
     """
     size = np.maximum(np.abs(low), np.abs(high))
     size[(size == 0) | np.isinf(size)] = 1.0
-    return np.concatenate([[count, tolerance], low, high, size])
+    return np.concatenate([[count, tolerance, has_reserve], low, high, size])
 
 
 @inner
@@ -80,13 +83,13 @@ def _decide(
     constants: Array, outputs: Array, proposal: Array, action: Array, scratch: Array
 ) -> int:
     count, inputs = int(constants[0]), proposal.size
-    limits = shaped(constants[2:], (3, inputs))
+    limits = shaped(constants[3:], (3, inputs))
     rows, inside = shaped(outputs, (count, 1 + 2 * inputs)), outputs[outputs.size - 1] == 1
     if not _all_finite(outputs):
         for i in range(count):
             if not (rows[i, 0] < math.inf and _all_finite(rows[i, 1:])):
                 return UNDEFINED
-    if qp.meets(rows, limits, proposal):
+    if qp.meets(rows, limits, proposal, qp.ROUNDING):
         for j in range(inputs):
             action[j] = proposal[j]
         return UNCHANGED if inside else OUTSIDE
@@ -95,7 +98,24 @@ def _decide(
     violation = qp.solve(rows, limits, proposal, action, workspace[0], workspace[1])
     if not inside:
         return OUTSIDE
-    return CORRECTED if violation <= constants[1] else INFEASIBLE
+    is_met = violation <= constants[1]
+    if is_met and not constants[2]:
+        is_met = _meets_exactly(rows, limits, action, constants[1], scratch[:inputs])
+    return CORRECTED if is_met else INFEASIBLE
+
+
+@inner
+def _meets_exactly(rows: Array, limits: Array, u: Array, rounding: float, spare: Array) -> bool:
+    """Where zero is the answer the solver may be off by its rounding, so zero is tried too."""
+    if qp.meets(rows, limits, u, rounding):
+        return True
+    for j in range(u.size):
+        spare[j] = u[j] if abs(u[j]) > rounding * limits[qp.SIZE, j] else 0.0
+    if not qp.meets(rows, limits, spare, rounding):
+        return False
+    for j in range(u.size):
+        u[j] = spare[j]
+    return True
 
 
 @inner

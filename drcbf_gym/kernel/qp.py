@@ -35,7 +35,8 @@ def workspace_shapes(count: int, inputs: int) -> tuple[tuple[int, int], tuple[in
 
 
 @inner
-def meets(rows: Array, limits: Array, u: Array) -> bool:
+def meets(rows: Array, limits: Array, u: Array, rounding: float) -> bool:
+    """Whether no row is short by more than this share of its terms."""
     inputs = u.size
     for j in range(inputs):
         if not limits[LOW, j] <= u[j] <= limits[HIGH, j]:
@@ -46,7 +47,7 @@ def meets(rows: Array, limits: Array, u: Array) -> bool:
             term = min(rows[i, 1 + j] * u[j], rows[i, 1 + inputs + j] * u[j])
             value += term
             terms += abs(term)
-        if not value + ROUNDING * terms >= 0:
+        if not value + rounding * terms >= 0:
             return False
     return True
 

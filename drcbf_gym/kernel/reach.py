@@ -54,12 +54,12 @@ class Flow:
         driven = [any(node in signals for node in in_order([rate])) for rate in rates]
         self._groups = _feedback_groups(self._reads, driven)
 
-    def reach(self, duration: float, pieces: int) -> Reach:
-        """Split the step into `pieces`, and chain their boxes."""
+    def reach(self, duration: float, pieces: int, start: list[Interval] | None = None) -> Reach:
+        """Split the step into `pieces`, and chain their boxes. `start` is the states by default."""
         span = Interval.of(duration) * Interval.of(1 / pieces)
         if pieces & (pieces - 1):
             span *= Interval.of(1 - 2.0**-52, 1 + 2.0**-52)  # 1 / pieces was rounded
-        start = [Interval.of(state) for state in self._states]
+        start = start or [Interval.of(state) for state in self._states]
         during, checks = list(start), [constant(1)] * len(start)
         for piece in range(pieces):
             box, holds = self._box(start, span)

@@ -1,15 +1,17 @@
 """A barrier's chain of levels, built symbolically from the plant's equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from drcbf_gym.kernel.graph import Node, in_order, variables
+from drcbf_gym.kernel.algebra import is_zero
+from drcbf_gym.kernel.graph import in_order, variables
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.tracing import Traced, probe_states, trace
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.gains import Gain, value_and_slope
+from drcbf_gym.safety.smoothness import own_switches
 from drcbf_gym.safety.system import Equations
 
 # Operations that have no corner, and no tail so flat that a term could hide in it.
@@ -27,6 +29,7 @@ class Chain:
     drift: ca.SX  # L_f ψ
     toll: ca.SX
     last_gain: Gain
+    doubt: str  # why meeting the row may not hold the levels, or ""
 
 
 def recorded(barrier: Barrier, index: int, size: int) -> Barrier:
@@ -61,7 +64,7 @@ def relative_degree(equations: Equations, barrier: Barrier) -> int:
 
 def build_chain(equations: Equations, barrier: Barrier, held: bool) -> Chain:
     gains = _checked_gains(barrier, relative_degree(equations, barrier))
-    tolls = barrier._tolls(equations, held)
+    tolls, doubt = barrier._tolls(equations, held), ""
     levels = [_function(barrier, equations)]
     gradient = equations.gradient(levels[0])
     for i, gain in enumerate(gains[:-1]):
@@ -71,6 +74,12 @@ def build_chain(equations: Equations, barrier: Barrier, held: bool) -> Chain:
                 f"drives, so the input appears in the rate of level {i}, before the last level. "
                 "Bound that entry of disturbance_matrix by one that does not read this state."
             )
+        if not _is_free_of_input(equations, gradient):
+            doubt = (
+                f"the input's terms in the rate of level {i} of {barrier.name!r} are not shown to "
+                f"cancel everywhere, so its relative degree may be {i + 1}. Give it that many "
+                "gains, or write the model in states where those terms do not arise"
+            )
         drift, toll = gradient @ equations.f, tolls(i, levels[i], gradient)
         value, slope = value_and_slope(gain, levels[i], equations.x)
         levels.append(drift - toll.value + value)
@@ -78,7 +87,15 @@ def build_chain(equations: Equations, barrier: Barrier, held: bool) -> Chain:
     _refuse_jumps(equations, barrier, levels)
     toll = tolls(len(gains) - 1, levels[-1], gradient)
     drift = gradient @ equations.f
-    return Chain(barrier, levels, gradient @ equations.g, drift, toll.value, gains[-1])
+    return Chain(barrier, levels, gradient @ equations.g, drift, toll.value, gains[-1], doubt)
+
+
+def chain_of_piece(equations: Equations, chain: Chain, piece: ca.SX) -> Chain:
+    """In continuous time, for one of the expressions whose minimum is a first-order barrier."""
+    gradient = equations.gradient(piece)
+    toll = chain.barrier._tolls(equations, False)(0, piece, gradient).value
+    gain, drift = gradient @ equations.g, gradient @ equations.f
+    return replace(chain, levels=[piece], gain=gain, drift=drift, toll=toll)
 
 
 def _function(barrier: Barrier, equations: Equations) -> ca.SX:
@@ -103,13 +120,13 @@ def _checked_gains(barrier: Barrier, degree: int) -> tuple[Gain, ...]:
 
 
 def _input_enters(equations: Equations, gradient: ca.SX, may_cancel: bool) -> bool:
+    """A guess, where terms seem to cancel. It picks the degree, and `build_chain` checks it."""
     gain = gradient @ equations.g
     if gain.is_zero():
         return False
     if not may_cancel:
         return True
-    # CasADi does not see that sin·cos − cos·sin is zero. Where such terms cancel at every probe,
-    # near and far, they cancel everywhere.
+    # CasADi does not see that sin·cos − cos·sin is zero.
     size, domain = equations.x.numel(), equations.system.domain
     probes = [probe_states(size, 64) * scale for scale in (1, 30, 1e3, 1e5)]
     if domain is not None and domain.is_finite:
@@ -120,28 +137,21 @@ def _input_enters(equations: Equations, gradient: ca.SX, may_cancel: bool) -> bo
     seen = np.isfinite(gross) & (gross > 0)
     if not seen.any() or (np.abs(net[seen]) > 1e-13 * gross[seen]).any():
         return True
-    nodes = in_order(lower([gain], equations.x, variables(size)))
-    return any(node.op not in _PLAIN for node in nodes)
+    entries = lower([gain], equations.x, variables(size))
+    is_plain = all(node.op in _PLAIN for node in in_order(entries))
+    return not (is_plain or all(map(is_zero, entries)))
 
 
-def bare_angles(levels: list[Node]) -> list[Node]:
-    """The atan2 nodes whose jump of 2π reaches a level, since no sine or cosine absorbs it."""
-    carried: dict[Node, list[Node]] = {}
-    bare: list[Node] = []
-    for node in in_order(levels):
-        angles = list(dict.fromkeys(angle for arg in node.args for angle in carried[arg]))
-        is_sum = node.op in ("add", "sub", "neg")
-        carried[node] = [node] if node.op == "atan2" else angles if is_sum else []
-        if not is_sum and node.op not in ("sin", "cos", "tan"):
-            bare += angles
-    return list(dict.fromkeys(bare + [angle for level in levels for angle in carried[level]]))
+def _is_free_of_input(equations: Equations, gradient: ca.SX) -> bool:
+    gain = gradient @ equations.g
+    size = equations.x.numel()
+    return gain.is_zero() or all(map(is_zero, lower([gain], equations.x, variables(size))))
 
 
 def _refuse_jumps(equations: Equations, barrier: Barrier, levels: list[ca.SX]) -> None:
-    """A level that jumps can go negative however its rate is bounded."""
+    """A level with a comparison in it. The rows check for other jumps, one step at a time."""
     nodes = lower(levels, equations.x, variables(equations.x.numel()))
-    # Gains and tolls switch on tests that hold all over the safe set.
-    harmless = {node >= 0 for node in nodes} | {node > 0 for node in nodes if barrier._is_strict}
+    harmless = own_switches(nodes, barrier._is_strict)
     for i, level in enumerate(nodes):
         switches = {node for node in in_order([level]) if node.op in ("lt", "le", "floor")}
         if switches - harmless:

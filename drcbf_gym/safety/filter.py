@@ -1,5 +1,6 @@
 """The safety filter: the nearest action that keeps the state in the safe set."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -13,9 +14,11 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.builtin import as_builtin
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.projection import UNDEFINED
+from drcbf_gym.kernel.tracing import Traced
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import recorded
 from drcbf_gym.safety.checks import as_tuple, positive, vectors
+from drcbf_gym.safety.errors import SafetyWarning
 from drcbf_gym.safety.escape import Escape, recorded_escape
 from drcbf_gym.safety.guard import ESCAPE, UNCONFIRMED_ESCAPE, Guard
 from drcbf_gym.safety.result import FilterResult, Status
@@ -46,7 +49,8 @@ class SafetyFilter:
     """Solves min ‖u − proposal‖² subject to every barrier's row and the input limits.
 
     A filter keeps nothing between calls and never changes, so threads and envs may share one.
-    Each argument is also a read-only attribute.
+    Each argument is also a read-only attribute. It holds a snapshot of each function: a value that
+    a function captures is read once, and a later change to it does not reach the filter.
 
     Args:
         system: The plant.
@@ -87,9 +91,15 @@ class SafetyFilter:
             escape = recorded_escape(escape, system, self._barriers, dt)
         self._escape = escape
         self._rows = rows = Rows(system, self._barriers, dt)
-        self._constants = projection.pack(len(barriers), rows.tolerance, limits.low, limits.high)
-        self._is_sound = not rows.equations.is_disturbed or all(
-            each._rejects_disturbance(held=dt is not None) for each in self._barriers
+        self._constants = rows.constants(limits)
+        doubts = [f"{role} {f.doubt}" for role, f in self._functions().items() if f.doubt]
+        # Why the filter may not be that of the user's own equations, or "".
+        self._doubt = max([*doubts, *(chain.doubt for chain in rows.chains)])
+        if self._doubt:
+            warnings.warn(f"No step will be guaranteed: {self._doubt}.", SafetyWarning, 2)
+        self._is_sound = not self._doubt and (
+            not rows.equations.is_disturbed
+            or all(each._rejects_disturbance(held=dt is not None) for each in self._barriers)
         )
         self._guarantee_array = _SAFE & self._is_sound
         self._guarantees = tuple(self._guarantee_array.tolist())
@@ -150,12 +160,13 @@ class SafetyFilter:
     def constraints(self, x: ArrayLike) -> tuple[Array, Array]:
         """The rows (A, c) at x, unscaled, meaning A u + c ≥ 0.
 
-        In continuous time there is one row for each barrier, in order. With `dt`, a barrier has
-        one for each sign pattern of the inputs whose gain varies. An undefined row has c = −∞.
+        In continuous time there is one row for each barrier, in order, or for each piece of one
+        that is a minimum. With `dt`, a barrier has one for each sign pattern of the inputs whose
+        gain varies. An undefined row has c = −∞.
         """
         x = vectors(x, self._state_size, "state")
         rows = self._row_values(np.atleast_2d(x))[:, :-1]
-        shape = (*x.shape[:-1], len(self._barriers), 1 + 2 * self._input_size)
+        shape = (*x.shape[:-1], len(self._rows.owners), 1 + 2 * self._input_size)
         return osqp_backend.linear_rows(rows.reshape(shape), self._rows.varying)
 
     def levels(self, x: ArrayLike) -> list[Array]:
@@ -169,6 +180,30 @@ class SafetyFilter:
 
     def _for_system(self, system: System) -> "SafetyFilter":
         return SafetyFilter(system, self._barriers, self.dt, self._solver, escape=self._escape)
+
+    def _functions(self) -> dict[str, Traced]:
+        """Each recorded function, under the name by which messages call it."""
+        system = self.system
+        found: dict[str, Any] = {f"the function of {b.name!r}": b.b for b in self._barriers}
+        if len(found) < len(self._barriers):
+            found = {f"the function of barrier {i}": b.b for i, b in enumerate(self._barriers)}
+        if (escape := self._escape) is not None:
+            found |= {f"the clearance {name!r}": f for name, f in escape._clearances.items()}
+            found |= {f"the assumption {name!r}": f for name, f in escape.assumptions.items()}
+            found["the escape's action"] = escape.action
+        for name in ("drift", "input_matrix", "disturbance_matrix"):
+            found[name] = getattr(system, name)
+        return {role: function for role, function in found.items() if function is not None}
+
+    def _singular_at(self, x: Array) -> str:
+        """In a sentence, which barrier has a jump or a corner within reach of x, or ""."""
+        for owner, is_smooth in zip(self._rows.owners, self._rows.is_smooth(x), strict=True):
+            if not is_smooth:
+                return (
+                    f"A level of {self._barriers[owner].name!r} may jump, have a corner or be "
+                    "undefined within reach of that state. Write it smoothly, or as two barriers."
+                )
+        return ""
 
     def _broken_at(self, x: Array) -> list[str]:
         """The names of the barriers that put x outside the safe set."""

@@ -1,6 +1,8 @@
 """The compiled choice between the QP's action and the escape manoeuvre."""
 
 from collections.abc import Iterable
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from drcbf_gym.kernel.graph import (
     Node,
     all_of,
     constant,
+    in_order,
     is_finite,
     maximum,
     minimum,
@@ -25,6 +28,7 @@ from drcbf_gym.kernel.projection import CORRECTED, INFEASIBLE, NOT_FINITE, OUTSI
 from drcbf_gym.kernel.reach import Reach
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.escape import Escape
+from drcbf_gym.safety.rollout import Rollout
 from drcbf_gym.safety.rows import RESERVE, Rows
 from drcbf_gym.safety.sets import magnitudes
 from drcbf_gym.safety.system import input_limits
@@ -46,6 +50,10 @@ class Guard:
         self.clearances = self._lower(escape._clearances.values())
         self.barriers = [levels[0] for levels in rows.levels]
         self.assumptions = self._lower(escape.assumptions.values())
+        # An assumption that an action can break is the filter's to keep, and not the world's.
+        states = motion.steered_states(rows.equations, rows.x) if self.assumptions else set()
+        is_steered = [not states.isdisjoint(in_order([each])) for each in self.assumptions]
+        self.steered = list(compress(self.assumptions, is_steered))
         self.wanted = self._lower([escape.action])
         ends = list(zip(self.wanted, limits.low, limits.high, self._errors, strict=True))
         self.manoeuvre = [minimum(maximum(u, low), high) for u, low, high, _ in ends]
@@ -54,32 +62,57 @@ class Guard:
 
         names = [*escape._clearances, *(str(chain.barrier.name) for chain in rows.chains)]
         names += [f"the assumption that {text}" for text in escape.assumptions]
+        functions = [*escape._clearances.values(), *(chain.barrier.b for chain in rows.chains)]
+        functions += escape.assumptions.values()
+        # What a step must keep at least 0: the expressions, their functions and their names.
+        self.kept = [*self.clearances, *self.barriers, *self.steered]
+        is_kept = [True] * (len(self.clearances) + len(self.barriers)) + is_steered
+        self.functions: list[Any] = list(compress(functions, is_kept))
+        self.names = list(compress(names, is_kept))
         holds: dict[str, Node] = {}
         for name, value in zip(
             names, [*self.clearances, *self.barriers, *self.assumptions], strict=True
         ):
             holds[name] = holds.get(name, constant(1)) & (value >= 0)
         self.conditions = list(holds.items())
-        self._program = self._choice(is_trusted=escape.proof is not None)
+        self._is_trusted = escape.proof is not None
+        self._program = self._choice()
+
+    @cached_property
+    def rollout(self) -> Rollout:
+        assumed = [each for each in self.assumptions if each not in self.steered]
+        return Rollout(self._rows.equations, self._rows.x, self.kept, assumed, self._dt)
 
     def one(self, x: Array, action: Array, outcome: int) -> int:
         """The final outcome. `action` is overwritten where the manoeuvre takes over."""
-        return _choose()(self._program.address, x, action, outcome)
+        outcome = _choose()(self._program.address, x, action, outcome)
+        if outcome == ESCAPE and self._is_trusted and self._fails(x[None], action[None])[0]:
+            return UNCONFIRMED_ESCAPE
+        return outcome
 
     def many(self, x: Array, actions: Array, outcomes: np.ndarray) -> tuple[Array, np.ndarray]:
         results = self._program(np.column_stack([x, actions, outcomes]))
-        return np.ascontiguousarray(results[:, :-1]), results[:, -1].astype(np.int8)
+        actions, outcomes = np.ascontiguousarray(results[:, :-1]), results[:, -1].astype(np.int8)
+        if self._is_trusted and (rows := np.flatnonzero(outcomes == ESCAPE)).size:
+            outcomes[rows[self._fails(x[rows], actions[rows])]] = UNCONFIRMED_ESCAPE
+        return actions, outcomes
 
-    def _choice(self, is_trusted: bool) -> Program:
+    def _fails(self, x: Array, u: Array) -> np.ndarray:
+        """A written proof counts for nothing at a step that the model shows to leave the set."""
+        return self.rollout.lowest(x, u).min(axis=1) < 0
+
+    def _choice(self) -> Program:
         x = self._rows.x
         *u, outcome = variables(len(self.wanted) + 1)
         inside = all_of(holds for _, holds in self.conditions)
-        # The rows keep every b through the step, so only the clearances are left to show.
+        # The rows keep every b through the step, so only the rest is left to show.
         reach = self._reach(u, self._dt)
-        stays = reach.checked & _never_negative(self.clearances, x, reach.during)
+        stays = reach.checked & _never_negative([*self.clearances, *self.steered], x, reach.during)
         accepted = inside & (outcome <= CORRECTED) & stays
 
-        confirmed = constant(1) if is_trusted else self._manoeuvre_stays()
+        # A written proof takes the assumptions for granted, so it does not speak for them.
+        to_show = self.steered if self._is_trusted else self.kept
+        confirmed = self._manoeuvre_keeps(to_show) if to_show else constant(1)
         escaping = select(confirmed, ESCAPE, UNCONFIRMED_ESCAPE)
         escaping = select(all_of(room >= 0 for room in self.headroom), escaping, INFEASIBLE)
         final = select(accepted, outcome, select(inside, escaping, OUTSIDE))
@@ -90,7 +123,7 @@ class Guard:
         actions = [select(flown, *pair) for pair in zip(self.manoeuvre, u, strict=True)]
         return Program([*x, *u, outcome], [*actions, final])
 
-    def _manoeuvre_stays(self) -> Node:
+    def _manoeuvre_keeps(self, values: list[Node]) -> Node:
         x, u = self._rows.x, variables(len(self.wanted))
         reach = self._reach(u, self._dt / _SLICES)
         ends = [end for each in (*reach.during, *reach.after) for end in (each.low, each.high)]
@@ -104,7 +137,7 @@ class Guard:
             ]
             during, start = boxes[: len(x)], boxes[len(x) :]
             stays &= checked.low > 0
-            stays &= _never_negative([*self.clearances, *self.barriers], x, during)
+            stays &= _never_negative(values, x, during)
         return stays
 
     def _reach(self, u: list[Node], duration: float) -> Reach:

@@ -3,14 +3,12 @@
 import math
 from functools import lru_cache
 
-import casadi as ca
-import numpy as np
-
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, all_of, apply, constant, maximum, select, variables
 from drcbf_gym.kernel.intervals import Interval
+from drcbf_gym.kernel.lowering import lower
+from drcbf_gym.kernel.periods import is_periodic
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.kernel.tracing import probe_states
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.sets import Bounds, magnitudes
@@ -98,16 +96,7 @@ def _within(box: list[Interval], bounds: Bounds | None, strictly: bool) -> Node:
 
 def _angles(safety: SafetyFilter) -> list[bool]:
     """Which states matter, but only up to whole turns, so that an env may wrap them."""
-    equations, chains = safety._rows.equations, safety._rows.chains
-    parts = [equations.f, equations.g, equations.h, *(chain.levels[0] for chain in chains)]
-    entries = ca.vertcat(*(entry for part in parts for entry in part.nonzeros()))
-    function = ca.Function("model", [equations.x], [entries])
-    states = probe_states(equations.x.numel(), 8).T
-    values = function(states).full()
-
-    def same_after(i: int, shift: float) -> bool:
-        shifted = states.copy()
-        shifted[i] += shift
-        return np.allclose(function(shifted).full(), values, 1e-9, 1e-12, equal_nan=True)
-
-    return [same_after(i, math.tau) and not same_after(i, 1.0) for i in range(len(states))]
+    rows, equations = safety._rows, safety._rows.equations
+    model = lower([equations.f, equations.g, equations.h], equations.x, rows.x)
+    barriers = [levels[0] for levels in rows.levels]
+    return [is_periodic([*model, *barriers], state) for state in rows.x]

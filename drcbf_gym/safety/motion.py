@@ -5,8 +5,8 @@ import math
 import casadi as ca
 import numpy as np
 
-from drcbf_gym.kernel.graph import Node, variables
-from drcbf_gym.kernel.intervals import Interval
+from drcbf_gym.kernel.graph import Node, in_order, variables
+from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.reach import Flow
 from drcbf_gym.kernel.tracing import probe_states
@@ -29,6 +29,30 @@ def flow(
     stops: Bounds | None = None,
 ) -> Flow:
     """The plant's motion from the state `x`, under any of these inputs and disturbances."""
+    ends = None if stops is None else list(zip(stops.low, stops.high, strict=True))
+    return Flow(x, *rates(equations, x, inputs, disturbances), ends)
+
+
+def neighbourhood(equations: Equations, x: list[Node], duration: float) -> dict[Node, Interval]:
+    """Roughly where the state may be after a short time. What has no bound counts as of size 1."""
+    limits = input_limits(equations.system)
+    sizes = np.nan_to_num(np.abs([limits.low, limits.high]), posinf=1).max(axis=0)
+    inputs = Bounds(np.maximum(limits.low, -sizes), np.minimum(limits.high, sizes))
+    motion, signals = rates(
+        equations, x, intervals(inputs), equations.system.disturbances or Ball(1)
+    )
+    here = {state: Interval.of(state) for state in x}
+    speeds = enclose(motion, signals | here)
+    return {
+        state: here[state] + Interval.of(0, duration) * speed
+        for state, speed in zip(x, speeds, strict=True)
+    }
+
+
+def rates(
+    equations: Equations, x: list[Node], inputs: list[Interval], disturbances: Bounds | Ball | None
+) -> tuple[list[Node], dict[Node, Interval]]:
+    """Each state's rate, and the range of each signal that the rates read."""
     ranges = list(inputs)
     matrix = equations.g
     if isinstance(disturbances, Ball):
@@ -41,9 +65,20 @@ def flow(
         matrix = ca.horzcat(matrix, equations.h)
         ranges += intervals(disturbances)
     symbols, signals = ca.SX.sym("signals", len(ranges)), variables(len(ranges))
-    rates = lower([equations.f + matrix @ symbols], ca.vertcat(equations.x, symbols), x + signals)
-    ends = None if stops is None else list(zip(stops.low, stops.high, strict=True))
-    return Flow(x, rates, dict(zip(signals, ranges, strict=True)), ends)
+    found = lower([equations.f + matrix @ symbols], ca.vertcat(equations.x, symbols), x + signals)
+    return found, dict(zip(signals, ranges, strict=True))
+
+
+def steered_states(equations: Equations, x: list[Node]) -> set[Node]:
+    """The states on which the input can have any effect."""
+    parts = [
+        ca.horzcat(equations.f[i], equations.g[i, :], equations.h[i, :]) for i in range(len(x))
+    ]
+    reads = [{*in_order(lower([each], equations.x, x))} for each in parts]
+    steered = {state for i, state in enumerate(x) if not equations.g[i, :].is_zero()}
+    while more := {state for state, each in zip(x, reads, strict=True) if each & steered} - steered:
+        steered |= more
+    return steered
 
 
 def lagging_states(equations: Equations) -> list[int]:

@@ -21,6 +21,10 @@ class Status(StrEnum):
     """The state is outside the safe set. The action steers back."""
 
 
+# The action meets every row. Whether that guarantees anything is a property of the filter.
+SOLVED = frozenset({Status.UNCHANGED, Status.CORRECTED})
+
+
 class FilterResult(NamedTuple):
     """The filter's answer. For a batch, each field is an array with one entry a state."""
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from drcbf_gym.kernel import projection, shortcut
+from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import (
     Node,
     all_of,
@@ -25,20 +26,24 @@ from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.reach import Reach
 from drcbf_gym.safety import corners, motion
 from drcbf_gym.safety.barriers import Barrier
-from drcbf_gym.safety.chain import Chain, bare_angles, build_chain
+from drcbf_gym.safety.chain import Chain, build_chain, chain_of_piece
 from drcbf_gym.safety.gains import BrakingCurve, value_and_slope
-from drcbf_gym.safety.sets import magnitudes
+from drcbf_gym.safety.sets import Bounds, magnitudes
+from drcbf_gym.safety.smoothness import Smoothness, split_minimum
 from drcbf_gym.safety.system import Equations, System, input_limits
 
 # Shares of a row's authority. A held row keeps RESERVE in hand. Half of it absorbs the float32
 # cast of the action, and half lets a plant whose input cannot reverse stand at its barrier.
 RESERVE = 2.0**-21
 _ROUNDING_TOLERANCE = 1e-12
+# In continuous time a singularity is reported this long before it is met, over the last gain.
+_WARNING_TIME = 0.1
 
 
 @dataclass(frozen=True)
 class Row(shortcut.Row):
-    checked: Node  # 0 where the step has no proved box, so that the row means nothing
+    checked: Node  # 0 where the row means nothing: there is no proved box, or it is not smooth
+    is_smooth: Node = constant(1)  # noqa: RUF009
 
     @property
     def nodes(self) -> list[Node]:
@@ -70,12 +75,22 @@ class Rows:
         ]
         self.inside = all_of(self.holds)
         self.may_rest = any(map(self._must_rest, self.chains))
-        self.tolerance = _ROUNDING_TOLERANCE if dt is None or self.may_rest else RESERVE / 2
+        # For each row, its barrier's index and its own chain.
+        self.owners: list[int] = []
+        self._row_chains: list[Chain] = []
+        self._smoothness = [self._add_rows(i) for i in range(len(self.chains))]
         self._pieces = 1 if dt is None else motion.pieces_for(self.equations, dt)
         self.quick_rows = self._rows(self._pieces)
         self.varying = np.array([[not g.is_point for g in row.gains] for row in self.quick_rows])
         self.quick = self._program(self.quick_rows)
         self.level_values = Program(self.x, [level for each in self.levels for level in each])
+
+    def constants(self, limits: Bounds) -> Array:
+        """What the solver needs besides the rows."""
+        has_reserve = not (self.dt is None or self.may_rest)
+        tolerance = RESERVE / 2 if has_reserve else _ROUNDING_TOLERANCE
+        count = len(self.owners)
+        return projection.pack(count, tolerance, limits.low, limits.high, has_reserve=has_reserve)
 
     @cached_property
     def direct(self) -> Program:
@@ -89,7 +104,34 @@ class Rows:
 
     @cached_property
     def careful(self) -> Program:
-        return self._program(list(map(self._steering, self.careful_rows, self.chains)))
+        return self._program(list(map(self._steering, self.careful_rows, self._row_chains)))
+
+    @cached_property
+    def is_smooth(self) -> Program:
+        """For each row, 0 where a jump or a corner of its barrier is within reach."""
+        return Program(self.x, [row.is_smooth for row in self.quick_rows])
+
+    def _add_rows(self, index: int) -> Smoothness:
+        """One row, but in continuous time one for each smooth piece of a minimum."""
+        chain = self.chains[index]
+        found, parts = [chain.levels[-1]], [chain.levels[-1]]
+        if self.dt is None and len(chain.levels) == 1:
+            found, parts = split_minimum(chain.levels[0])
+        self.owners += [index] * len(found)
+        if len(found) == 1:
+            self._row_chains.append(chain)
+        else:
+            self._row_chains += [chain_of_piece(self.equations, chain, each) for each in found]
+        smooth_parts = self._lower(*parts) if self.dt is None else None
+        return Smoothness(self.levels[index], chain.barrier._is_strict, smooth_parts)
+
+    def _gains(self, chain: Chain) -> list[Node]:
+        """An input that is pinned to zero has no effect, and so no share in any tolerance."""
+        sizes = magnitudes(input_limits(self.system))
+        return [
+            g if size else constant(0)
+            for g, size in zip(self._lower(chain.gain), sizes, strict=True)
+        ]
 
     def _program(self, rows: list[Row]) -> Program:
         return Program(self.x, [*(node for row in rows for node in row.nodes), self.inside])
@@ -99,7 +141,8 @@ class Rows:
 
     def _rows(self, pieces: int) -> list[Row]:
         if self.dt is None:
-            return [self._continuous(chain) for chain in self.chains]
+            smooth = list(map(self._smooth_nearby, self.chains, self._smoothness))
+            return list(map(self._continuous, self._row_chains, (smooth[i] for i in self.owners)))
         inputs = motion.intervals(input_limits(self.system))
         reaches = {
             reads_bound: motion.flow(
@@ -107,15 +150,23 @@ class Rows:
             ).reach(self.dt, pieces)
             for reads_bound in {chain.barrier._reads_bound for chain in self.chains}
         }
-        return [self._held(c, reaches[c.barrier._reads_bound], self.dt) for c in self.chains]
+        return [
+            self._held(chain, smoothness, reaches[chain.barrier._reads_bound], self.dt)
+            for chain, smoothness in zip(self.chains, self._smoothness, strict=True)
+        ]
 
-    def _continuous(self, chain: Chain) -> Row:
+    def _smooth_nearby(self, chain: Chain, smoothness: Smoothness) -> Node:
+        """The proof needs this at the state alone, but a real loop would step over one state."""
+        if not smoothness.singularities:
+            return constant(1)
+        gain = chain.last_gain
+        duration = _WARNING_TIME / (gain.slope if isinstance(gain, BrakingCurve) else gain)
+        return smoothness.holds_over(motion.neighbourhood(self.equations, self.x, duration))
+
+    def _continuous(self, chain: Chain, is_smooth: Node) -> Row:
         allowance, _ = value_and_slope(chain.last_gain, chain.levels[-1], self.equations.x)
-        offset, *gains = self._lower(chain.drift - chain.toll + allowance, chain.gain)
-        # atan2 jumps by 2π at its cut, which its derivative does not show.
-        angles = bare_angles(self._lower(*chain.levels))
-        no_jump = all_of(maximum(abs(angle.args[0]), angle.args[1]) > 0 for angle in angles)
-        return Row(offset, [Interval.of(gain) for gain in gains], no_jump)
+        (offset,) = self._lower(chain.drift - chain.toll + allowance)
+        return Row(offset, [Interval.of(gain) for gain in self._gains(chain)], is_smooth, is_smooth)
 
     def _must_rest(self, chain: Chain) -> bool:
         """Whether zero may be the only safe input, as for a unicycle that stands beside a disc.
@@ -124,14 +175,14 @@ class Rows:
         matters, and a cast keeps the sign. Its reserve may therefore shrink to nothing.
         """
         limits = input_limits(self.system)
-        rate, *gains = self._lower(chain.drift - chain.toll, chain.gain)
+        (rate,), gains = self._lower(chain.drift - chain.toll), self._gains(chain)
         used = [j for j, gain in enumerate(gains) if not gain.equals(0)]
         if len(used) != 1 or not rate.equals(0):
             return False
         low, high = limits.low[used[0]], limits.high[used[0]]
         return 0 in (low, high) or (low == -high and not gains[used[0]].is_constant)
 
-    def _held(self, chain: Chain, reach: Reach, dt: float) -> Row:
+    def _held(self, chain: Chain, smoothness: Smoothness, reach: Reach, dt: float) -> Row:
         """ψ̇ ≥ −λψ(x) all over the step's box, so that ψ(t) ≥ ψ(x)(1 − λt) ≥ 0."""
         if isinstance(chain.last_gain, BrakingCurve):
             raise ValueError(
@@ -141,9 +192,10 @@ class Rows:
         decay = -math.expm1(-chain.last_gain * dt) / dt * (1 - 1e-15)
         # Only a toll that bounds the disturbance has to hold all over the box.
         over_box = chain.toll if chain.barrier._reads_bound else 0
-        psi, toll_now, rate, *gains = self._lower(
-            chain.levels[-1], chain.toll - over_box, chain.drift - over_box, chain.gain
+        psi, toll_now, rate = self._lower(
+            chain.levels[-1], chain.toll - over_box, chain.drift - over_box
         )
+        gains = self._gains(chain)
         box = dict(zip(self.x, reach.during, strict=True))
         lagging = [self.x[i] for i in motion.lagging_states(self.equations)]
         least_rate, gain_ranges = (
@@ -162,18 +214,16 @@ class Rows:
         if self._must_rest(chain):
             reserved = select(offset.low >= 0, maximum(reserved, 0), reserved)
 
-        levels = self._lower(*chain.levels)
-        angles = enclose(bare_angles(levels), box)
-        checks = [angle.high - angle.low < math.tau for angle in angles]
         # A state that this barrier cannot feel may do what it likes.
-        felt = set(in_order([rate, *gains, *levels]))
-        checks += [check for x, check in zip(self.x, reach.checks, strict=True) if x in felt]
-        return Row(reserved, gain_ranges, all_of(dict.fromkeys(checks)))
+        felt = set(in_order([rate, *gains, *self._lower(*chain.levels)]))
+        checks = [check for x, check in zip(self.x, reach.checks, strict=True) if x in felt]
+        has_box, is_smooth = all_of(dict.fromkeys(checks)), smoothness.holds_over(box)
+        return Row(reserved, gain_ranges, has_box & is_smooth, select(has_box, is_smooth, 1))
 
     def _steering(self, row: Row, chain: Chain) -> Row:
         """The row, or where it is undefined, one that asks for all the help the input can give."""
         defined, gains = row.is_defined, []
-        for gain, here in zip(row.gains, self._lower(chain.gain), strict=True):
+        for gain, here in zip(row.gains, self._gains(chain), strict=True):
             here = select(is_finite(here), here, 0)
             gains.append(
                 Interval(select(defined, gain.low, here), select(defined, gain.high, here))

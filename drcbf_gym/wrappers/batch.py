@@ -48,7 +48,7 @@ class BatchFilter:
     def start(self, mask: np.ndarray, draw_again: Callable[[np.ndarray], None]) -> None:
         """The masked environments have just been reset. Draw again those that start unsafe."""
         self._standing_alarms[mask] = ""
-        safety = self.binding.safety
+        safety, started = self.binding.safety, mask
         for attempt in range(1, RESET_ATTEMPTS + 1):
             x = self._states()
             if self._observer:
@@ -56,7 +56,7 @@ class BatchFilter:
             starts = self._extended(x)[mask]
             unsafe = ~safety._holds(starts).all(axis=1)
             if not unsafe.any():
-                self.watch.note_start(x, lambda: self._fleet.read("state"))
+                self.watch.note_start(x, lambda: self._fleet.read("state"), started)
                 return
             if attempt == RESET_ATTEMPTS:
                 raise no_safe_start(safety, starts[unsafe][0])
@@ -106,6 +106,10 @@ class BatchFilter:
                 guaranteed[k], alarms[k], in_domain[k] = verdict
             if not binding.is_own_filter:  # the stops are judged by the start and the input alone
                 guaranteed &= findings[:, monitor.CLEAR_OF_STOPS] == 1
+        if snapshot := self.watch.snapshot:
+            snapshot.after_step(after)
+            if snapshot.fault:
+                guaranteed[:], alarms[:] = False, snapshot.fault
         if binding.plant and binding.plant.alarm_attribute:
             current = np.array(self._fleet.read(binding.plant.alarm_attribute), dtype=object)
             self._standing_alarms[visible] = current[visible]

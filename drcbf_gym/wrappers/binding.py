@@ -169,6 +169,8 @@ def _within_reach(safety: SafetyFilter, reachable: Bounds) -> SafetyFilter:
 
 
 def _why_void(safety: SafetyFilter, action_map: ActionMap, step: float | None) -> str:
+    if safety._doubt:
+        return safety._doubt
     if safety.dt is None:
         return (
             "the filter is for continuous time (dt=None), but the environment holds each action "

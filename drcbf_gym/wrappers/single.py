@@ -127,6 +127,9 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
             findings = watch.monitor.check(step)
             if not findings[ALL_WELL]:
                 guaranteed, alarm, in_domain = watch.judge(step, findings, guaranteed)
+        if watch.snapshot:
+            watch.snapshot.after_step((after if watch.monitor else x)[None])
+            alarm = watch.snapshot.fault or alarm
         if binding.plant and binding.plant.alarm_attribute:
             alarm = alarm or getattr(self.unwrapped, binding.plant.alarm_attribute)
         if guaranteed and binding.plant and info["cost"]:

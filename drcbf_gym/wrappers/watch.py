@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Status, monitor
+from drcbf_gym.safety.errors import SafetyWarning
+from drcbf_gym.safety.snapshot import SnapshotCheck
 from drcbf_gym.wrappers.binding import Binding
 
 REPORTED_VIOLATION = "the environment reports a violation within the step"
 _PIECES_FOR_EXACT_ENVS = 8
-
-
-class SafetyWarning(UserWarning):
-    """A step is not guaranteed, or an assumption behind a proof has failed."""
 
 
 class ModelMismatchError(RuntimeError):
@@ -42,8 +40,17 @@ class Watch:
             message = f"No step will be guaranteed: {binding.void}."
             warnings.warn(message, SafetyWarning, stacklevel=3)
 
-    def note_start(self, x: Array, own_state: Callable[[], Any]) -> None:
-        """The plant's stops apply only to a filter that has the plant's own state."""
+    @cached_property
+    def snapshot(self) -> SnapshotCheck | None:
+        """An environment's own filter captures nothing that can change."""
+        return None if self._binding.is_own_filter else SnapshotCheck(self._binding.safety)
+
+    def note_start(self, x: Array, own_state: Callable[[], Any], started: Any = ...) -> None:
+        if self.snapshot:
+            self.snapshot.after_reset(np.atleast_2d(x[started]))
+            if self.snapshot.fault:
+                self._warn_once("alarm", f"No step will be guaranteed: {self.snapshot.fault}.")
+        # The plant's stops apply only to a filter that has the plant's own state.
         if self._stops is not None and not np.array_equal(x, own_state()):
             self._stops, self.misses_stops = None, not self._binding.is_own_filter
             vars(self).pop("monitor", None)
@@ -91,11 +98,13 @@ class Watch:
 
     def report_status(self, status: Status, x: Array) -> None:
         """For a step that the filter itself does not guarantee."""
-        if self._binding.safety._is_sound and not self._binding.void:
+        safety = self._binding.safety
+        if safety._is_sound and not self._binding.void and not self._has_warned("status"):
+            cause = safety._singular_at(x) or "Check the filter with `certify`."
             self._warn_once(
                 "status",
                 f"A step is {status} at the state {x}, so its action is a best effort and not "
-                "guaranteed. Check the filter with `certify`. From now on see info['status'].",
+                f"guaranteed. {cause} From now on see info['status'].",
             )
 
     def report_stop(self) -> None:
@@ -125,11 +134,16 @@ class Watch:
             raise error
         self._warn_once("alarm", f"{message} From now on see info['alarm'].")
 
-    def _warn_once(self, kind: str, message: str) -> None:
+    def _has_warned(self, kind: str) -> bool:
         # After an alarm, anything else is only its consequence.
-        if not self._warned & {kind, "alarm"}:
+        return bool(self._warned & {kind, "alarm"})
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if not self._has_warned(kind):
             self._warned.add(kind)
             warnings.warn(message, SafetyWarning, stacklevel=4)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "monitor"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("monitor", "snapshot")
+        }

@@ -22,6 +22,8 @@ class Certificate:
         undecided: The share of the domain's volume that the search did not settle.
         boxes: How many boxes were examined.
         seconds: How long the search took, compilation aside.
+        machine_checked: Whether the verdict is "proved" by this program alone. It is false where
+            the verdict rests on an escape's written proof, which nothing here has read.
     """
 
     verdict: Literal["proved", "refuted", "unknown"]
@@ -32,10 +34,12 @@ class Certificate:
     undecided: float = 0.0
     boxes: int = 0
     seconds: float = field(default=0.0, repr=False)
+    machine_checked: bool = False
 
     def __bool__(self) -> bool:
         return self.verdict == "proved"
 
     def __str__(self) -> str:
-        lines = [f"{self.verdict}: {self.reason}", "Assumptions:"]
+        kind = "machine-checked" if self.machine_checked else "in writing, not machine-checked"
+        lines = [f"{self.verdict}: {f'{kind}; ' if self else ''}{self.reason}", "Assumptions:"]
         return "\n".join(lines + [f"  - {assumption}" for assumption in self.assumptions])

@@ -1,5 +1,6 @@
 """Proving that a filter has an action at every state of its safe set."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -8,11 +9,13 @@ import numpy as np
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.checks import positive
+from drcbf_gym.safety.errors import SafetyWarning
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.proof.certificate import Certificate
 from drcbf_gym.safety.proof.escapes import EscapeSearch
 from drcbf_gym.safety.proof.search import Search
 from drcbf_gym.safety.sets import Bounds
+from drcbf_gym.safety.snapshot import changed
 from drcbf_gym.safety.system import System
 
 
@@ -27,7 +30,7 @@ def certify(
     The proof covers `system.domain`, by interval branch and bound. Samples may refute a filter,
     but they never prove one. A filter with an escape rests on the escape's claim instead, which is
     searched for a counterexample. It is proved only by the escape's own `proof`, which is then
-    listed as an assumption.
+    listed as an assumption, and `machine_checked` is false.
 
     Args:
         safety: The filter.
@@ -40,6 +43,8 @@ def certify(
     if not isinstance(safety, SafetyFilter):
         raise TypeError(f"certify takes a SafetyFilter, not {safety!r}.")
     time_limit = time_limit if time_limit == 0 else positive(time_limit, "time_limit")
+    if fault := changed(safety):
+        warnings.warn(f"The verdict is on the snapshot alone: {fault}.", SafetyWarning, 2)
     if safety.escape is not None:
         return _certify_escape(safety, time_limit, progress)
     search = Search(safety, finite_domain(safety.system))
@@ -51,7 +56,8 @@ def certify(
         names = _conflict(safety, x)
         reason = (
             f"at {describe(safety.system, x)}, no input within limits is shown to keep "
-            f"{' and '.join(map(repr, names))}. Lower the gains, or let tune choose them."
+            f"{' and '.join(map(repr, names))}. "
+            + (safety._singular_at(x) or "Lower the gains, or let tune choose them.")
         )
         return certificate(
             "refuted", reason, counterexample=x, conflict=names, undecided=search.undecided
@@ -64,7 +70,8 @@ def certify(
     if not safety._is_sound:
         return certificate("unknown", why_unsound(safety), undecided=1.0)
     if search.is_finished:
-        return certificate("proved", "every step from the safe set and the domain is guaranteed.")
+        reason = "every step from the safe set and the domain is guaranteed."
+        return certificate("proved", reason, machine_checked=True)
     reason = (
         f"{search.undecided:.3g} of the domain is undecided after {search.seconds:.3g} s. Allow "
         "more time, narrow the domain, or leave more slack with lower gains."
@@ -78,7 +85,9 @@ def _certify_escape(
     assert safety.escape is not None
     search = EscapeSearch(safety, finite_domain(safety.system))
     search.run(time_limit, progress)
-    certificate = partial(Certificate, assumptions=assumptions(safety), seconds=search.seconds)
+    certificate = partial(
+        Certificate, assumptions=assumptions(safety), boxes=search.boxes, seconds=search.seconds
+    )
     if (x := search.counterexample) is not None:
         failure = "is not within the input limits. Clip it, and widen the clearances to match"
         if search.broken:
@@ -86,7 +95,10 @@ def _certify_escape(
         reason = f"at {describe(safety.system, x)}, the escape manoeuvre {failure}."
         conflict = (search.broken,) if search.broken else ()
         return certificate("refuted", reason, counterexample=x, conflict=conflict, undecided=1.0)
-    searched = f"{search.steps:,} simulated steps of the manoeuvre gave no counterexample"
+    searched = (
+        f"{search.steps:,} simulated steps of the manoeuvre, and branch and bound over "
+        f"{search.boxes:,} boxes, gave no counterexample"
+    )
     if not safety._is_sound:
         reason = why_unsound(safety)
     elif not search.is_finished:
@@ -119,6 +131,8 @@ def describe(system: System, x: Array) -> str:
 
 
 def why_unsound(safety: SafetyFilter) -> str:
+    if safety._doubt:
+        return f"{safety._doubt}."
     held = safety.dt is not None
     names = [repr(each.name) for each in safety.barriers if not each._rejects_disturbance(held)]
     return (
@@ -130,6 +144,7 @@ def why_unsound(safety: SafetyFilter) -> str:
 def assumptions(safety: SafetyFilter) -> tuple[str, ...]:
     system = safety.system
     listed = ["The plant follows the model, and the filter sees its exact state."]
+    listed.append("The model and the constraints are as they were when the filter was built.")
     if safety._rows.equations.is_disturbed:
         bound = "is bounded" if system.disturbances is None else f"is within {system.disturbances}"
         listed.append(f"The disturbance {bound} at all times.")
@@ -160,7 +175,8 @@ def _conflict(safety: SafetyFilter, x: Array) -> tuple[str, ...]:
     needed = []
     for i, barrier in enumerate(safety.barriers):
         without = values.copy()
-        without[0, i * (1 + 2 * inputs)] = np.finfo(float).max / 4
+        own_rows = np.flatnonzero(np.equal(safety._rows.owners, i))
+        without[0, own_rows * (1 + 2 * inputs)] = np.finfo(float).max / 4
         if projection.solve_rows(safety._constants, without, inputs)[1][0] == projection.INFEASIBLE:
             values = without
         else:

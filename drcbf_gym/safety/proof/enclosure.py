@@ -36,7 +36,7 @@ class Enclosure:
         self._box = {x: Interval(*self._ends[i::size]) for i, x in enumerate(rows.x)}
         self._levels = [level for levels in rows.levels for level in levels]
         # No tolerance: it is a share of a row's authority, which a box overstates.
-        self._constants = projection.pack(len(rows.chains), 0.0, limits.low, limits.high)
+        self._constants = projection.pack(len(rows.owners), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
         self._quick = self._rows_program(rows.quick_rows)
         self._inside = Program(self._ends, [enclose([rows.inside], self._box)[0].high])

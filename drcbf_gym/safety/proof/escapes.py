@@ -1,76 +1,152 @@
-"""Searching for a safe state from which an escape manoeuvre fails. This never proves anything."""
+"""Searching for a safe state from which an escape manoeuvre fails. This never proves anything.
 
-from collections.abc import Callable
+Random walks along the safe set's edge find a broad flaw. Branch and bound finds a narrow one: an
+interval bound over a box shows a flaw however little of the box it takes up.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 import casadi as ca
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.continuity import singularities
+from drcbf_gym.kernel.graph import all_of, select, variables
+from drcbf_gym.kernel.intervals import Interval, enclose
+from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.stopwatch import working_time
+from drcbf_gym.safety import motion
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.motion import pieces_for
 from drcbf_gym.safety.proof.sampling import edge_between, samples
-from drcbf_gym.safety.sets import Ball, Bounds
+from drcbf_gym.safety.sets import Bounds
 
-_WALKERS, _MOVES, _RESTARTS = 512, 100, 3
+_WALKERS, _MOVES, _RESTARTS = 256, 60, 2
 _STARTS = 2**15  # states drawn, of which the safe ones start the walkers
-_SUBSTEPS = 4  # for each piece of a step
-_ROUNDING = 1e-9  # relative to the state's size: a smaller shortfall refutes nothing
+_ROUNDS, _BATCH = 240, 128  # of branch and bound, and the boxes that it splits in each
+_DIVE = 60  # rounds for which a box's worse half is followed down
+_MOST_WAITING = 2**13
+_SLICES = 4  # of a step, for its bounds
+_FAIR_EVERY = 5  # rounds; one in so many splits the widest side, so that none is starved
 
 
 class EscapeSearch:
-    """Each walker seeks the state and disturbance that leave one claimed value lowest after a step.
-
-    A walker that strays from the safe set is put back on its edge, where any failure begins.
-    """
+    """One run. Afterwards there is a counterexample, or none was found."""
 
     def __init__(self, safety: SafetyFilter, domain: Bounds) -> None:
-        guard, rows = safety._guard, safety._rows
-        assert guard is not None and safety.escape is not None and safety.dt is not None
-        self._safety, self._domain, self._dt = safety, domain, safety.dt
+        guard, x = safety._guard, safety._rows.x
+        assert guard is not None
+        self._guard, self._domain, self._bounds = guard, domain, _StepBounds(safety)
         self._random = np.random.default_rng(0)
-        kept = [*guard.clearances, *guard.barriers]
-        self._names = [*safety.escape._clearances, *(str(b.name) for b in safety.barriers)]
-        self._values = Program(rows.x, [*kept, *guard.assumptions])
-        self._manoeuvre = Program(rows.x, [*guard.manoeuvre, *guard.headroom])
-        equations = rows.equations
-        u, d = ca.SX.sym("u", equations.g.size2()), ca.SX.sym("d", equations.h.size2())
-        rates = equations.f + equations.g @ u + equations.h @ d
-        self._rates, self._disturbance_size = Program.of([rates], equations.x, u, d), d.numel()
-        self._substeps = _SUBSTEPS * pieces_for(equations, self._dt)
+        self._inside = Program(x, [all_of(holds for _, holds in guard.conditions)])
+        self._manoeuvre = Program(x, [*guard.manoeuvre, *guard.headroom])
         self.counterexample: Array | None = None
         self.broken = ""  # the name of what fails there, or "" for the input limits
-        self.steps, self.seconds, self.is_finished = 0, 0.0, False
+        self.steps, self.boxes, self.seconds, self.is_finished = 0, 0, 0.0, False
 
     def run(self, time_limit: float, progress: Callable[[float], None] | None) -> None:
         began = working_time()
-        for move in range(_RESTARTS * _MOVES):
+        for done, _ in enumerate(chain([None], self._walk(), self._branch())):
             self.seconds = working_time() - began
-            if self.seconds >= time_limit:
+            if self.counterexample is not None or self.seconds >= time_limit:
                 return
-            if move % _MOVES == 0:
-                x = anchors = self._safe_states()
-                d, lowest = self._disturbances(), np.full(_WALKERS, np.inf)
-                new_x, new_d = x, d
-            else:
-                new_x = self._pulled_in(self._moved(x), anchors)
-                is_redrawn = self._random.random((_WALKERS, 1)) < 0.3
-                new_d = np.where(is_redrawn, self._disturbances(), d)
-            values = self._lowest(new_x, new_d, self._substeps)
-            self.steps += _WALKERS
-            if self._confirm(new_x, new_d, values):
-                return
-            own = values[np.arange(_WALKERS), np.arange(_WALKERS) % values.shape[1]]
-            is_better = (own <= lowest)[:, None]
-            x, d = np.where(is_better, new_x, x), np.where(is_better, new_d, d)
-            lowest = np.minimum(own, lowest)
             if progress:
-                progress(move / (_RESTARTS * _MOVES))
+                progress(done / (_RESTARTS * _MOVES + _ROUNDS))
         self.is_finished = True
 
+    def _walk(self) -> Iterator[None]:
+        """Each walker seeks the state that leaves one value lowest. It keeps to the safe set."""
+        for _ in range(_RESTARTS):
+            x = anchors = self._safe_states()
+            lowest = np.full(_WALKERS, np.inf)
+            for move in range(_MOVES):
+                tried = self._moved(x) if move else x
+                safe = np.where(self._is_safe(tried)[:, None], tried, anchors)
+                tried = edge_between(safe, tried, self._is_safe)
+                values = self._try(tried)
+                own = values[np.arange(_WALKERS), np.arange(_WALKERS) % values.shape[1]]
+                x, lowest = np.where((own <= lowest)[:, None], tried, x), np.minimum(own, lowest)
+                yield
+
+    def _branch(self) -> Iterator[None]:
+        """Half of each batch is the waiting boxes with the worst bounds. The other half dives."""
+        waiting = np.concatenate([self._domain.low, self._domain.high])[None]
+        bounds, divers, aims = self._bounds(waiting), waiting[:0], np.zeros(0, int)
+        for turn in range(_ROUNDS):
+            is_open = (bounds < 0).any(axis=1)
+            waiting, bounds = waiting[is_open], bounds[is_open]
+            if not len(waiting) + len(divers):
+                return
+            # Values differ in their units, so a box goes by its best rank in any of them.
+            ranks = np.where(bounds < 0, bounds.argsort(axis=0).argsort(axis=0), np.inf)
+            order = ranks.min(axis=1).argsort(kind="stable")[:_MOST_WAITING]
+            if turn % _DIVE == _DIVE // 4:
+                divers, aims = divers[:0], aims[:0]
+            best, rest = order[: _BATCH // 2], order[_BATCH // 2 :]
+            fresh = self._random.permutation(rest)[: _BATCH // 2 - len(divers)]
+            chosen, rest = np.concatenate([best, fresh]), rest[~np.isin(rest, fresh)]
+            boxes = np.vstack([waiting[chosen], divers])
+            aims = np.concatenate([ranks[chosen].argmin(axis=1), aims])
+            halves = self._split(boxes, aims, is_fair=turn % _FAIR_EVERY == _FAIR_EVERY - 1)
+            found = self._bounds(halves)
+            self.boxes += len(halves)
+            self._sample(halves[(found < 0).any(axis=1)])
+
+            own = found[np.arange(len(halves)), np.repeat(aims, 2)].reshape(-1, 2)
+            is_tied = np.isclose(own[:, 0], own[:, 1], rtol=1e-9, atol=0)
+            side = np.where(is_tied, self._random.integers(2, size=len(own)), own.argmin(axis=1))
+            dives = np.flatnonzero((np.arange(len(own)) >= len(best)) & (own.min(axis=1) < 0))
+            waits = np.ones(len(halves), bool)
+            waits[2 * dives + side[dives]] = False
+            divers, aims = halves[~waits], aims[dives]
+            waiting = np.vstack([waiting[rest], halves[waits]])
+            bounds = np.vstack([bounds[rest], found[waits]])
+            yield
+
+    def _split(self, boxes: Array, aims: np.ndarray, is_fair: bool) -> Array:
+        """Halve each box along the state that, known exactly, would most raise its aim's bound."""
+        (count, size), index = (len(boxes), len(self._domain)), np.arange(len(boxes))
+        middle = (boxes[:, :size] + boxes[:, size:]) / 2
+        ranges = self._domain.high - self._domain.low
+        scores = (boxes[:, size:] - boxes[:, :size]) / np.where(ranges > 0, ranges, 1)
+        if not is_fair:
+            thin = np.repeat(boxes[None], size + 1, axis=0)
+            for i in range(size):
+                thin[i, :, i] = thin[i, :, size + i] = middle[:, i]
+            bounds = self._bounds(thin.reshape(-1, 2 * size)).reshape(size + 1, count, -1)
+            own = np.minimum(bounds[:, index, aims], 0)
+            gains = np.round(1 - own[:-1] / np.minimum(own[-1], -1e-300), 3).T
+            scores = np.where(scores > 2.0**-40, gains + 1e-4 * scores, -1)
+        sides, halves = scores.argmax(axis=1), np.repeat(boxes, 2, axis=0)
+        halves[2 * index, size + sides] = halves[2 * index + 1, sides] = middle[index, sides]
+        return halves
+
+    def _sample(self, boxes: Array) -> None:
+        """Try a safe state of each box, on the safe set's edge if the box is seen to hold it."""
+        low, high = np.split(boxes, 2, axis=1)
+        x = low + (high - low) * self._random.random((16, *low.shape))
+        is_safe = self._is_safe(x.reshape(-1, low.shape[1])).reshape(16, -1)
+        index = np.flatnonzero(is_safe.any(axis=0))
+        safe, other = (x[pick(is_safe, axis=0)[index], index] for pick in (np.argmax, np.argmin))
+        self._try(edge_between(safe, other, self._is_safe))
+
+    def _try(self, x: Array) -> Array:
+        """Each kept value's least in a step of the manoeuvre, and then the inputs' headroom."""
+        u, headroom = map(np.ascontiguousarray, np.hsplit(self._manoeuvre(x), 2))
+        lowest = self._guard.rollout.lowest(np.ascontiguousarray(x), u)
+        values = np.hstack([lowest, np.nan_to_num(headroom, nan=-np.inf)])
+        self.steps += len(x)
+        if (values < 0).any():
+            row, k = np.unravel_index(values.argmin(), values.shape)
+            self.counterexample, self.broken = (
+                x[row].copy(),
+                [*self._guard.names, ""][min(k, lowest.shape[1])],
+            )
+        return values
+
     def _is_safe(self, x: Array) -> np.ndarray:
-        return np.asarray((self._values(x) >= 0).all(axis=1))
+        return self._inside(x)[:, 0] == 1
 
     def _safe_states(self) -> Array:
         states = samples(self._domain, _STARTS, self._random)
@@ -82,55 +158,71 @@ class EscapeSearch:
             )
         return np.resize(states, (_WALKERS, len(self._domain)))
 
-    def _disturbances(self) -> Array:
-        """From the edge of their set, since the rates are affine in them."""
-        region = self._safety.system.disturbances or Ball(0.0)
-        d = self._random.normal(size=(_WALKERS, self._disturbance_size))
-        if isinstance(region, Ball):
-            return region.radius * d / np.linalg.norm(d, axis=1, keepdims=True)
-        return np.where(d > 0, region.high, region.low)
-
     def _moved(self, x: Array) -> Array:
         low, high, random = self._domain.low, self._domain.high, self._random
         sizes = 10 ** random.uniform(-4, 0, (len(x), 1)) * (high - low)
         is_moved = random.random(x.shape) < random.uniform(0.1, 1, (len(x), 1))
         return np.clip(x + sizes * is_moved * random.normal(size=x.shape), low, high)
 
-    def _pulled_in(self, x: Array, anchors: Array) -> Array:
-        safe = np.where(self._is_safe(x)[:, None], x, anchors)
-        return edge_between(safe, x, self._is_safe)
 
-    def _lowest(self, x: Array, d: Array, substeps: int) -> Array:
-        """Each clearance's and each b's least value in a step, and then the inputs' headroom."""
-        u, headroom = np.hsplit(self._manoeuvre(x), 2)
-        count, h, held = len(self._names), self._dt / substeps, np.hstack([u, d])
-        lowest, is_assumed = np.full((len(x), count), np.inf), np.ones((len(x), 1), bool)
+class _StepBounds:
+    """Lower bounds on what `EscapeSearch._try` gives, for the safe states of boxes.
 
-        def rates(x: Array) -> Array:
-            return self._rates(np.hstack([x, held]))
+    A box is a row of its lowest values and then its highest. One with no safe state gets zeros.
+    """
 
+    def __init__(self, safety: SafetyFilter) -> None:
+        guard, rows = safety._guard, safety._rows
+        assert guard is not None and safety.dt is not None
+        equations, self._slice = rows.equations, safety.dt / _SLICES
+        size, inputs, count = len(rows.x), len(guard.manoeuvre), len(guard.kept)
+        self._sizes = 2 * size, 2 * inputs, count
+        x_ends, u_ends = variables(2 * size), variables(2 * inputs)
+        x = [Interval(*x_ends[i::size]) for i in range(size)]
+        u = [Interval(*u_ends[j::inputs]) for j in range(inputs)]
+
+        inside = all_of(holds for _, holds in guard.conditions)
+        outputs = [inside, *guard.manoeuvre, *guard.kept, *guard.headroom]
+        may_be_inside, *found = enclose(outputs, dict(zip(rows.x, x, strict=True)))
+        highs = [each.high for each in found[:inputs]]
+        lows = [each.low for each in found]
+        self._start = Program(x_ends, [may_be_inside.high, *lows[:inputs], *highs, *lows[inputs:]])
+
+        region = safety.system.disturbances
+        flow = motion.flow(equations, rows.x, u, region)
+        reach = flow.reach(self._slice, motion.pieces_for(equations, self._slice), x)
+        during = dict(zip(rows.x, reach.during, strict=True))
+        rates, signals = motion.rates(equations, rows.x, u, region)
+        direction = ca.SX.sym("direction", size)
+        slopes = lower(
+            [
+                ca.jtimes(each.symbolic(equations.x), equations.x, direction)
+                for each in guard.functions
+            ],
+            ca.vertcat(equations.x, direction),
+            rows.x + rates,
+        )
+        falls = []
+        for value, slope in zip(guard.kept, enclose(slopes, signals | during), strict=True):
+            jumps = singularities([value], with_corners=False)
+            zeros = enclose([each.zero for each in jumps], during)
+            is_smooth = all_of(j.is_avoided(z, False) for j, z in zip(jumps, zeros, strict=True))
+            falls.append(select(is_smooth, slope.low, np.nan))
+        ends = [*(each.low for each in reach.after), *(each.high for each in reach.after)]
+        direct = [select(reach.checked, each.low, np.nan) for each in enclose(guard.kept, during)]
+        self._step = Program([*x_ends, *u_ends], [*ends, *direct, *falls])
+
+    def __call__(self, boxes: Array) -> Array:
+        states, inputs, count = self._sizes
         with np.errstate(all="ignore"):
-            for _ in range(substeps):
-                k1 = rates(x)
-                k2 = rates(x + h / 2 * k1)
-                k3 = rates(x + h / 2 * k2)
-                x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rates(x + h * k3))
-                values = self._values(x)
-                is_assumed &= ~(values[:, count:] < 0).any(axis=1, keepdims=True)
-                lowest = np.where(is_assumed, np.minimum(lowest, values[:, :count]), lowest)
-        return np.nan_to_num(np.hstack([lowest, headroom]), nan=-1e100, neginf=-1e100, posinf=1e100)
-
-    def _confirm(self, x: Array, d: Array, values: Array) -> bool:
-        """A failure counts only if it far exceeds the error of a finer simulation."""
-        slack = _ROUNDING * (1 + np.abs(x).max(axis=1, keepdims=True))
-        worst = np.argsort((values + slack).min(axis=1))[:8]
-        if (values[worst] + slack[worst] >= 0).all():
-            return False
-        x, d = x[worst], d[worst]
-        fine, finer = (self._lowest(x, d, times * self._substeps) for times in (8, 16))
-        shortfall = finer + 10 * np.abs(finer - fine) + slack[worst]
-        k, j = np.unravel_index(np.argmin(shortfall), shortfall.shape)
-        if shortfall[k, j] < 0:
-            self.counterexample = x[k]
-            self.broken = self._names[j] if j < len(self._names) else ""
-        return self.counterexample is not None
+            inside, u, values, headroom = np.hsplit(
+                self._start(boxes), np.cumsum([1, inputs, count])
+            )
+            values = lowest = np.fmax(values, 0)
+            for _ in range(_SLICES):
+                found = self._step(np.hstack([boxes, u]))
+                boxes, direct, falls = np.hsplit(found, [states, states + count])
+                values = np.fmax(direct, values + self._slice * falls)
+                lowest = np.minimum(lowest, values)
+            bounds = np.nan_to_num(np.hstack([lowest, headroom]), nan=-1e100, neginf=-1e100)
+        return np.where(inside == 1, bounds, 0)

@@ -56,14 +56,16 @@ class Trials:
 
     def authorities(self) -> list[float]:
         """For each curve, the typical push that the input has on its barrier's last level."""
+        owners = self._safety._rows.owners
         rows = self._safety._rows.quick(_beside(self._even, np.ones(self.size)))[:, :-1]
-        rows = np.nan_to_num(np.abs(rows.reshape(len(rows), len(self._barriers), -1)), posinf=0)
+        rows = np.nan_to_num(np.abs(rows.reshape(len(rows), len(owners), -1)), posinf=0)
         limits = input_limits(self._system)
         ends = np.nan_to_num(np.abs([limits.low, limits.high]), posinf=0).max(axis=0)
         typical = np.median(rows[..., 1:] @ np.tile(ends, 2) / 2, axis=0)
         if not limits.is_finite:  # the input's unit says nothing, so go by what the rows hold
             typical = np.maximum(typical, np.median(rows[..., 0], axis=0) * self.step / 10)
-        return np.repeat(np.where(typical > 0, typical, 1.0), self._curves).tolist()
+        curves = [self._curves[owner] for owner in owners]
+        return np.repeat(np.where(typical > 0, typical, 1.0), curves).tolist()
 
     def remember(self, counterexample: Array) -> None:
         """Look here and nearby from now on: the edge of the safe set moves with the gains."""
@@ -89,13 +91,12 @@ class Trials:
 
     def solve(self, states: Array, limits: Bounds) -> tuple[Array, np.ndarray]:
         rows = self._safety._rows
-        constants = projection.pack(len(self._barriers), rows.tolerance, limits.low, limits.high)
-        return projection.solve_rows(constants, rows.quick(states), len(limits))
+        return projection.solve_rows(rows.constants(limits), rows.quick(states), len(limits))
 
     def _depth(self, states: Array, actions: Array) -> float:
         inputs = actions.shape[1]
         rows = self._safety._rows.quick(states)[:, :-1]
-        rows = rows.reshape(len(states), len(self._barriers), 1 + 2 * inputs)
+        rows = rows.reshape(len(states), len(self._safety._rows.owners), 1 + 2 * inputs)
         low, high, u = rows[..., 1 : 1 + inputs], rows[..., 1 + inputs :], actions[:, None]
         authority = np.maximum(-low, high) @ self._safety._constants[-inputs:]
         with np.errstate(all="ignore"):
