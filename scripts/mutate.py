@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+FUZZER = "the fuzzer"  # in place of a test file: a run that stops at its first failure
 
 
 class Fault(NamedTuple):
@@ -96,6 +97,25 @@ FAULTS = {
         "after - bounds.high",
         "wrappers/test_monitoring.py",
     ),
+    "a reduction drops its initial value": Fault(
+        "kernel/symbols.py",
+        "array.ravel(), keepdims=keepdims, **start",
+        "array.ravel(), keepdims=keepdims",
+        FUZZER,
+    ),
+    "truth values add as numbers": Fault(
+        "kernel/symbols.py", " and _numpy_caller() in _COUNTING:", ":", FUZZER
+    ),
+    "a jump goes unnoticed": Fault("safety/rows.py", "has_box & is_smooth,", "has_box,", FUZZER),
+    "a minimum keeps one row": Fault(
+        "safety/smoothness.py",
+        "found if len(found) > 1 else [level], parts",
+        "[level], parts",
+        FUZZER,
+    ),
+    "a corner goes unnoticed": Fault(
+        "safety/smoothness.py", "singularities(smooth_parts or (), True)", "()", FUZZER
+    ),
     "the wrapper applies the proposal": Fault(
         "wrappers/single.py",
         "self.env.step(applied.copy())",
@@ -109,15 +129,18 @@ def failing_test(fault):
     """The first test that the fault makes fail, or None."""
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch)
-        for folder in ("drcbf_gym", "tests"):
+        for folder in ("drcbf_gym", "tests", "scripts"):
             shutil.copytree(CHECKOUT / folder, copy / folder)
         shutil.copy(CHECKOUT / "pyproject.toml", copy)
         path = copy / "drcbf_gym" / fault.file
         if path.read_text().count(fault.right) != 1:
             sys.exit(f"{fault.right!r} is no longer in {fault.file} exactly once. Update FAULTS.")
         path.write_text(path.read_text().replace(fault.right, fault.wrong))
+        command = ["-m", "pytest", "-xq", "--tb=line", f"tests/{fault.tests}"]
+        if fault.tests == FUZZER:
+            command = ["scripts/fuzz.py", "--stop-at-failure"]
         result = subprocess.run(
-            [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{fault.tests}"],
+            [sys.executable, *command],
             cwd=copy,
             env=os.environ | {"PYTHONPATH": scratch},
             capture_output=True,
@@ -125,7 +148,7 @@ def failing_test(fault):
         )
     if result.returncode not in (0, 1):
         sys.exit(f"The tests could not run:\n{result.stdout}{result.stderr}")
-    failure = re.search(r"^FAILED (\S+)", result.stdout, re.MULTILINE)
+    failure = re.search(r"^(?:FAILED )?(tests/\S+|\{'.*'failed'.*\})", result.stdout, re.MULTILINE)
     return failure and failure[1]
 
 

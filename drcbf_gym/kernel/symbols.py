@@ -36,6 +36,8 @@ _NARROW_TYPE = "computes in {}, whose rounding the filter does not follow. Use f
 # These take sums in C, or look at the dtype, so they are given floats and their result is cast.
 _ON_FLOATS = {np.dot, np.vdot, np.inner, np.tensordot, np.einsum, np.convolve, np.correlate}
 _ON_FLOATS |= {np.diff, np.linalg.norm, np.average}
+# The operands in which these tell −0.0 from 0.0, which an expression cannot.
+_READ_SIGN_OF_ZERO = {"arctan2": (0, 1), "divide": (1,), "reciprocal": (0,)}
 # Within these functions of numpy's, a sum counts truth values, whatever their array's type.
 _COUNTING = {"_sum", "_mean", "_var", "_wrapreduction", "_wrapit", "_wrapfunc"}
 
@@ -266,6 +268,9 @@ def _elementwise(name: str, arity: int) -> Any:
 
     def record(*args: Any) -> Symbol:
         values = args[1:] if name == "where" else args
+        signed = [args[i] for i in _READ_SIGN_OF_ZERO.get(name, ())]
+        if any(isinstance(each, Symbol) and each.sx.is_zero() for each in signed):
+            current().doubts.append(f"gives np.{name} a term that is always zero. Leave it out")
         return Symbol(function(*map(to_sx, args)), holding(name, [*map(_dtype, values)]))
 
     return np.frompyfunc(record, arity, 1, identity=None)

@@ -1,11 +1,13 @@
 import math
 import pickle
+import re
 
 import casadi as ca
 import numpy as np
 import pytest
 from scipy import special
 
+from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.tracing import trace
 
 M = np.array([[2.0, 1, 0], [1, 3, 0], [0, 0, 1]])
@@ -18,8 +20,26 @@ def filled(x, make):
     return rates
 
 
+def put(array, index, value):
+    array[index] = value
+    return array
+
+
+def added_at(array, index, values):
+    np.add.at(array, index, values)
+    return array
+
+
+def caught(x):
+    try:
+        return x[0] if x[0] < 20 else 0
+    except Exception:
+        return x[0]
+
+
 def function(source):
     names = {"np": np, "ca": ca, "math": math, "special": special, "M": M, "filled": filled}
+    names |= {"put": put, "added_at": added_at, "caught": caught}
     return eval(f"lambda x: {source}", names)
 
 
@@ -39,7 +59,30 @@ np.linalg.solve(M + np.diag(x**2), M); np.linalg.det(M + np.diag(x))
 np.polyval([1, 2, 3], x[0]); np.arctan2(x[0], x[1]); np.hypot(*x[:2]); 2 ** x[0]; x[0] % 2
 np.logaddexp(x[0], x[1]); special.expit(x[0]); special.erf(x); np.deg2rad(x); np.log10(1 + x**2)
 np.float32(2) * x[0]; x[..., 0] - 1; x[[0, 2]]; np.tanh(x) * [1, 2, 3]; ca.sin(x[0]) * x[1]
+np.max(x[1:3], initial=-20); np.min(x, initial=3); np.sum(x, initial=2.5); x.max(initial=-np.inf)
+np.sum(x, where=[True, False, True]); np.max(x, where=x < 5, initial=-20); np.sum(x, dtype=int)
+np.mean(x, where=[True, False, True]); np.sum(np.outer(x, x), keepdims=True); np.prod(x[:0])
+np.sum(np.outer(x, x), axis=(0, 1)); np.max(x[:2], initial=x[2]); np.clip(x, 0, np.inf)
+np.linalg.norm(x, np.inf, keepdims=True); np.linalg.norm(np.outer(x, x), -np.inf, axis=1)
+np.divide(1, x, out=np.zeros_like(x), where=x > 0); added_at(x.copy(), [0, 0, 1], x)
+(x[1] > 20) + (x[2] > 20); (x > 1) + (x > 5); (x > 1)[0] + (x > 1)[1]; (x[0] > 1) + True
+sum(x > 2); np.sum([x[0] > 1, x[1] > 1]); np.array([x[0] > 1, x[1] > 1]).sum(); np.cumsum(x > 1)
+(np.outer(x, x) > 1).mean(axis=0); np.var(x > 1); np.trapezoid(x > 1); np.diff(x > 1); M.dot(x > 1)
+(x > 1) @ (x > 2); np.einsum("i,i", x > 1, x > 2); np.hstack([x[0] > 1, 2.0])[0] + (x[1] > 1)
+np.where(x[0] > 1, True, False) + (x[1] > 1); np.where(x[0] > 1, 1, 0) + (x[1] > 1); np.any(x[:1])
+~np.where(x > 1, 1, 0); np.reciprocal(np.where(x > 1, 2, 1)); (x > 1).astype(float); x.astype(int)
+put(np.zeros_like(x), 0, x[0] > 1) + (x > 1); put(x > 1, 0, x[1]); np.ones_like(x > 1) + (x > 1)
+put(np.where(x > 1, 1, 0), 0, x[1]); np.add(x > 1, x > 2, dtype=float); np.sinc(x)
 """
+DOUBTED = {
+    "np.array([x[0] > 20, x[1] > 0]) + np.array([x[1] > 20, x[2] > 30])": "cannot be followed",
+    "np.where(x > 20, 2, 0) & np.where(x > 30, 1, 0)": "cannot be followed",
+    "np.sum(x, dtype=np.float32)": "float32",
+    "np.cos(np.arctan2(0 * x[0], x[1]))": "always zero",
+    # An array that numpy does not hand back to the tracer has made floats of these.
+    "np.add(*put(put(np.array(x), 0, x[0] > 20), 1, x[1] > 20)[:2])": r"gives \[2.\] at",
+    "x[0] + (x[0] > 50) * (1.0 + isinstance(x[0], float))": "when traced",
+}
 REFUSED = {
     "math.sin(x[0])": "np.sin, not math.sin",
     "float(x[0])": "plain float",
@@ -52,6 +95,9 @@ REFUSED = {
     "np.sin(np.array([x[0], 1.0]))": "np.hstack",
     "np.linalg.inv(np.array([[x[0], 1], [1, 3]]))": "np.block",
     "np.cbrt(x[0])": "np.cbrt",
+    "caught(x)": "np.where",
+    "np.abs(x[0] + 1j * x[1])": "complex",
+    "np.add(x, 1, where=[True, False, True])": "no out=",
     "x[5]": "index 5 is out of bounds",
     "[[1, 2], [x[0]]]": "equal length",
     "None": "returned None",
@@ -68,8 +114,25 @@ REFUSED = {
 def test_an_idiom_is_recorded_faithfully(source):
     plain = function(source)
     traced = trace(plain, 3, "drift")
-    for x in np.random.default_rng(1).normal(size=(5, 3)) * 2:
-        np.testing.assert_allclose(traced(x), np.array(plain(x), float), 1e-12, 1e-14, strict=True)
+    assert not traced.doubt
+    for x in np.random.default_rng(1).normal(size=(60, 3)) * np.repeat([2, 40], 30)[:, None]:
+        expected = np.array(plain(x.copy()), float)
+        np.testing.assert_allclose(traced(x), expected, 1e-11, 1e-13, strict=True)
+
+
+@pytest.mark.parametrize("source", DOUBTED)
+def test_a_meaning_that_cannot_be_followed_is_doubted_and_the_doubt_is_inherited(source):
+    traced = trace(function(source), 3, "drift")
+    assert re.search(DOUBTED[source], traced.doubt)
+    assert trace(lambda x: 2 * traced(x), 3, "b").doubt == traced.doubt
+    assert pickle.loads(pickle.dumps(traced)).doubt == traced.doubt
+
+
+def test_logaddexp_is_finite_where_its_exponentials_are_not():
+    x = ca.SX.sym("x", 2)
+    traced = trace(lambda x: [np.logaddexp(x[0], x[1]), np.logaddexp(x[0], 0)], 2, "b")
+    values = Program.of([traced.symbolic(x)], x)(np.array([[900.0, 900], [-900, -901]]))
+    np.testing.assert_allclose(values, np.logaddexp([[900], [-900]], [[900, 0], [-901, 0]]))
 
 
 @pytest.mark.parametrize("source", REFUSED)

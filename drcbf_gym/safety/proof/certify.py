@@ -45,6 +45,8 @@ def certify(
     time_limit = time_limit if time_limit == 0 else positive(time_limit, "time_limit")
     if fault := changed(safety):
         warnings.warn(f"The verdict is on the snapshot alone: {fault}.", SafetyWarning, 2)
+    if safety._doubt:
+        return Certificate("unknown", why_unsound(safety), assumptions(safety), undecided=1.0)
     if safety.escape is not None:
         return _certify_escape(safety, time_limit, progress)
     search = Search(safety, finite_domain(safety.system))
