@@ -22,6 +22,7 @@ test: $(STAMP)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python scripts/check_private_names.py
 	$(BIN)/mkdocs build --quiet
 	$(BIN)/python scripts/check_install.py wheel --torch "$(TORCH)"
 	$(BIN)/pytest -n 2

@@ -2,60 +2,62 @@
 
 from typing import TYPE_CHECKING
 
+from drcbf_gym.errors import (
+    DesignError,
+    DRCBFError,
+    NoSafeStartError,
+    StoredFileError,
+    TracingError,
+)
+from drcbf_gym.legacy import keep_old_paths
 from drcbf_gym.loading import lazy_names
 from drcbf_gym.registration import register_envs
 
 if TYPE_CHECKING:
-    from drcbf_gym.safety import (
-        HOCBF,
-        KDRCBF,
-        RDRCBF,
-        Ball,
-        Bounds,
-        BrakingCurve,
-        Certificate,
-        Escape,
-        FilterResult,
-        ISSfCBF,
-        ObservedSystem,
-        Observer,
-        ObserverCBF,
-        RobustCBF,
-        SafetyFilter,
-        Status,
-        System,
-        certify,
-        optimal_k,
-        tune,
-    )
+    from drcbf_gym.envs import SafetyTask
+    from drcbf_gym.safety import *  # noqa: F403
 
+# ruff: noqa: F405
 __all__ = [
     "HOCBF",
     "KDRCBF",
     "RDRCBF",
     "Ball",
+    "Barrier",
     "Bounds",
     "BrakingCurve",
     "Certificate",
+    "DRCBFError",
+    "DesignError",
     "Escape",
+    "Filter",
     "FilterResult",
     "ISSfCBF",
+    "NoSafeStartError",
     "ObservedSystem",
     "Observer",
     "ObserverCBF",
     "RobustCBF",
     "SafetyFilter",
+    "SafetyTask",
+    "Shield",
     "Status",
+    "StoredFileError",
     "System",
+    "TracingError",
+    "Verdict",
     "certify",
+    "load_filter",
     "optimal_k",
     "tune",
 ]
 
 register_envs()
+keep_old_paths()
 
 # CasADi and numba take half a second to load, which `drcbf-gym --help` should not wait for.
 _PACKAGES = ("agents", "envs", "evaluation", "safety", "wrappers")
 _LAZY = {name: f"drcbf_gym.safety:{name}" for name in __all__}
 _LAZY |= {name: f"drcbf_gym.{name}:" for name in _PACKAGES}
+_LAZY["SafetyTask"] = "drcbf_gym.envs:SafetyTask"
 __getattr__, __dir__ = lazy_names(__name__, _LAZY)

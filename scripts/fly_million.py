@@ -20,9 +20,9 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym import Status
-from drcbf_gym.envs.uav.bullet import Client
+from drcbf_gym.envs.uav.body import Client
 from drcbf_gym.envs.uav.flight import SUBSTEPS, TUBE
-from drcbf_gym.envs.uav.records import MOTIONS
+from drcbf_gym.envs.uav.scene import MOTIONS
 from drcbf_gym.wrappers import make_env
 
 IDS = ("DRCBF/UAVPoint-v0", "DRCBF/UAV-v0", "DRCBF/UAVArena-v0")

@@ -22,41 +22,41 @@ class Fault(NamedTuple):
 
 
 FAULTS = {
-    "a toll's sign": Fault(
+    "a margin's sign": Fault(
         "safety/chain.py",
-        "drift - toll.value + value",
-        "drift + toll.value + value",
-        "safety/test_rows.py",
+        "drift - margin.value + value",
+        "drift + margin.value + value",
+        "safety/test_constraints.py",
     ),
     "no robust term in the held row": Fault(
         "safety/rows.py",
-        "chain.toll - over_box, chain.drift - over_box",
-        "chain.toll - over_box, chain.drift",
-        "safety/test_held.py",
+        "chain.margin - over_box, chain.drift - over_box",
+        "chain.margin - over_box, chain.drift",
+        "safety/test_sampled_data.py",
     ),
     "a reach box for half the step": Fault(
         "safety/rows.py",
         ".reach(self.dt, pieces)",
         ".reach(self.dt / 2, pieces)",
-        "safety/test_held.py",
+        "safety/test_sampled_data.py",
     ),
     "a reach box without the disturbance": Fault(
         "safety/rows.py",
         "self.system.disturbances if reads_bound else None",
         "None",
-        "safety/test_held.py",
+        "safety/test_sampled_data.py",
     ),
     "an unchecked reach box": Fault(
-        "kernel/reach.py", "if guesses:", "if False:", "safety/test_held.py"
+        "kernel/reach.py", "if guesses:", "if False:", "safety/test_sampled_data.py"
     ),
     "the continuous gain for a held step": Fault(
         "safety/rows.py",
         "-math.expm1(-chain.last_gain * dt) / dt",
         "chain.last_gain",
-        "safety/test_held.py",
+        "safety/test_sampled_data.py",
     ),
     "no reserve for the float32 cast": Fault(
-        "safety/rows.py", "toll_now + reserve", "toll_now", "safety/test_held.py"
+        "safety/rows.py", "margin_now + reserve", "margin_now", "safety/test_sampled_data.py"
     ),
     "no outward rounding": Fault(
         "kernel/intervals.py",
@@ -68,7 +68,7 @@ FAULTS = {
         "kernel/shortcut.py",
         ", *(row.is_met(u) for row in rows)]",
         "]",
-        "kernel/test_shortcut.py",
+        "kernel/test_closed_form.py",
     ),
     "an infeasible QP counts as solved": Fault(
         "kernel/projection.py",
@@ -80,7 +80,7 @@ FAULTS = {
         "safety/barriers.py", "return not held", "return True", "safety/test_filter.py"
     ),
     "the escape's check is skipped": Fault(
-        "safety/guard.py",
+        "safety/switch.py",
         "(outcome <= CORRECTED) & stays",
         "(outcome <= CORRECTED)",
         "safety/test_escape.py",

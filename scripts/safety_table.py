@@ -35,19 +35,14 @@ UNDERSTATEMENTS = (20, 10, 9, 8, 7)  # percent
 
 
 def methods_of(env_id: str) -> list[str]:
-    """An environment lists its methods when it refuses one."""
     with gym.make(env_id) as env:
-        try:
-            env.unwrapped.plant().filter_for("?")
-        except ValueError as error:
-            return str(error).partition("Choose one of ")[2].rstrip(".").split(", ")
-    raise AssertionError(f"{env_id} takes any method")
+        return list(env.unwrapped.safety_task().filters)
 
 
 def with_fault(env_id: str, understated: float = 0, held: bool = True, **env_args: Any) -> gym.Env:
     """The shipped kDRCBF with no escape, and with any further fault that is asked for."""
     env = gym.make(env_id, **env_args)
-    sound = env.unwrapped.plant().filter_for("kdrcbf")
+    sound = env.unwrapped.safety_task().filter_for("kdrcbf")
     bound, share = sound.system.disturbances, 1 - understated / 100
     system = sound.system.replace(disturbances=Bounds(share * bound.low, share * bound.high))
     safety = SafetyFilter(system, sound.barriers, sound.dt if held else None)

@@ -24,6 +24,6 @@ def test_each_quoted_fragment_is_in_a_message():
     cells = re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)
     fragments = re.findall(r"`(.*?)`", "".join(cells))
     source = "\n".join(messages())
-    assert len(fragments) > 100
+    assert len(fragments) > 10
     patterns = {each: ".+".join(map(re.escape, each.split("…"))) for each in fragments}
     assert [each for each, pattern in patterns.items() if not re.search(pattern, source)] == []

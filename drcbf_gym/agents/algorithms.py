@@ -13,6 +13,7 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv
+from torch import nn
 
 from drcbf_gym.agents.policies import POLICIES
 from drcbf_gym.agents.replay import AppliedActionBuffer
@@ -83,6 +84,11 @@ def new_model(settings: Settings, envs: VecEnv, layer_kwargs: dict[str, Any]) ->
     if isinstance(deviation := arguments.get("action_noise"), int | float):
         zeros = np.zeros(envs.action_space.shape or ())
         arguments["action_noise"] = NormalActionNoise(zeros, zeros + deviation)
+    options = arguments.get("policy_kwargs") or {}
+    if isinstance(name := options.get("activation_fn"), str):  # a preset need not import torch
+        if not hasattr(nn, name):
+            raise ValueError(f"torch.nn has no activation_fn {name!r}. Give one such as ReLU.")
+        options["activation_fn"] = getattr(nn, name)
     if settings.replay == "applied":
         arguments["replay_buffer_class"] = AppliedActionBuffer
     if settings.layer:

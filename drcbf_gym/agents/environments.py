@@ -1,6 +1,7 @@
 """The environments that a run trains on."""
 
 import signal
+from contextlib import closing
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 from drcbf_gym.agents.policies import WithState
 from drcbf_gym.agents.settings import Settings
+from drcbf_gym.envs.task import task_of
 from drcbf_gym.wrappers import make_env
 from drcbf_gym.wrappers.factory import making
 
@@ -22,7 +24,7 @@ def build_env(env_id: str, method: str, penalty: float, env_args: dict[str, Any]
         try:
             return make_env(env_id, method=method, penalty=penalty, **env_args)
         except ValueError as error:
-            if method == "none" or "DRCBF/" in env_id:
+            if method == "none" or _has_task(env_id, env_args):
                 raise
             raise ValueError(
                 f"Cannot wrap {env_id}: {error} Method 'none' takes the environment as it is "
@@ -30,8 +32,13 @@ def build_env(env_id: str, method: str, penalty: float, env_args: dict[str, Any]
             ) from error
 
 
+def _has_task(env_id: str, env_args: dict[str, Any]) -> bool:
+    with closing(make_env(env_id, "none", **env_args)) as env:
+        return task_of(env) is not None
+
+
 class _InProcess(DummyVecEnv):
-    """Copies each info one level deep. SB3's deep copy takes as long as the car's filtered step."""
+    """Copies each info one level deep. SB3's deep copy takes as long as a quick env's step."""
 
     def step_wait(self) -> Any:
         infos = []

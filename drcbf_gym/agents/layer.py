@@ -8,9 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from drcbf_gym.agents.jacobian import jacobians
-from drcbf_gym.safety import FilterResult, SafetyFilter
-from drcbf_gym.safety.result import SOLVED
+from drcbf_gym.safety import Filter, FilterResult
+from drcbf_gym.safety.interface import SOLVED
 from drcbf_gym.safety.system import input_limits
 from drcbf_gym.wrappers import SafetyWarning
 
@@ -18,16 +17,17 @@ from drcbf_gym.wrappers import SafetyWarning
 class SafetyLayer(nn.Module):
     """`layer(x, u)` is `safety(x, u).action` as a tensor that is differentiable in u.
 
-    The gradient is exact: that of the projection on the rows and limits that hold the action, and
-    zero where the action is the escape manoeuvre. The state is a constant, and gets no gradient.
+    The gradient is exact: that of the projection on the constraints and limits that hold the
+    action, and zero where the action is the escape manoeuvre. The state is a constant, and gets no
+    gradient.
 
     x is (..., states) and u is (..., inputs), in the system's units. The result has u's shape,
     device and dtype, which is float32 or float64. The filter itself runs in float64 on the CPU.
     """
 
-    def __init__(self, safety: SafetyFilter) -> None:
+    def __init__(self, safety: Filter) -> None:
         super().__init__()
-        if not isinstance(safety, SafetyFilter):
+        if not isinstance(safety, Filter):
             raise TypeError(
                 f"safety must be a SafetyFilter, not {safety!r}. "
                 "A wrapped environment has its own as safety_filter."
@@ -67,7 +67,7 @@ class SafetyLayer(nn.Module):
         result = self.safety(states, proposals)
         action = self._rounded(result, u)
         if u.requires_grad and torch.is_grad_enabled():
-            slopes = torch.from_numpy(jacobians(self.safety, states, proposals, result)).to(u)
+            slopes = torch.from_numpy(self.safety.jacobian(states, proposals, result)).to(u)
             # The added term is zero, so the value is the filter's own and the slope is J.
             nothing = (u - u.detach()).reshape(*action.shape, 1)
             action = action + (slopes @ nothing).squeeze(-1)

@@ -1,5 +1,6 @@
 """One stretch of learning, from a new model or a checkpoint to the last step or a signal."""
 
+import shlex
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -17,16 +18,72 @@ from stable_baselines3.common.logger import (
     TensorBoardOutputFormat,
 )
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from torch.utils.tensorboard import SummaryWriter
 
-from drcbf_gym.agents import folder
+from drcbf_gym.agents import archive, folder
 from drcbf_gym.agents.callback import SafetyCallback
-from drcbf_gym.agents.files import write_json
-from drcbf_gym.agents.progress import progress_bar
+from drcbf_gym.agents.console import Interrupts, progress_bar
 from drcbf_gym.agents.settings import Settings
-from drcbf_gym.agents.stopping import FitLastRollout, Gate, Stop, deferred_signals
+from drcbf_gym.storage import write_json
 
 _LOG_EVERY = 1000  # steps; SB3 would log off-policy agents by episodes, which can be very long
+
+
+class Stop(Exception):
+    """Leaves SB3's loop."""
+
+
+class Gate(VecEnvWrapper):
+    """Raises `Stop` in place of a step, once `is_shut()`.
+
+    A callback can only stop training after a step, and SB3 then drops that step's transition.
+    """
+
+    def __init__(self, envs: VecEnv) -> None:
+        super().__init__(envs)
+        self.is_shut: Callable[[], bool] = lambda: False
+
+    def step_async(self, actions: np.ndarray) -> None:
+        if self.is_shut():
+            raise Stop
+        self.venv.step_async(actions)
+
+    def step_wait(self) -> Any:
+        return self.venv.step_wait()
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+
+class FitLastRollout(BaseCallback):
+    """Makes PPO's last rollout end at `total` steps, so that PPO learns from every step.
+
+    It is between a half and one and a half of the usual length, unless fewer steps are left: an
+    update on a handful of steps would be noise.
+    """
+
+    model: Any
+
+    def __init__(self, total: int, usual: int) -> None:
+        super().__init__()
+        self.total, self.usual = total, usual
+
+    def _plan(self) -> None:
+        left = (self.total - self.model.num_timesteps) // self.model.n_envs
+        self.model.n_steps = left if 0 < left < 1.5 * self.usual else self.usual
+
+    _on_training_start = _on_rollout_end = _plan
+
+    def _on_rollout_start(self) -> None:
+        # SB3 has read the length by now, so checkpoints can have the usual one again.
+        length, self.model.n_steps = self.model.n_steps, self.usual
+        if self.model.rollout_buffer.buffer_size != length:
+            self.model.rollout_buffer.buffer_size = length
+            self.model.rollout_buffer.reset()
+
+    def _on_step(self) -> bool:
+        return True
 
 
 class Learning(SafetyCallback):
@@ -50,24 +107,25 @@ class Learning(SafetyCallback):
         self._saved_steps = self._logged_steps = self._tally.steps
         self._saved_violations = self._tally.violations
         self.saved_summary: dict[str, Any] = {}
-        self._show: Callable[[], None] = lambda: None
+        self._show: Callable[[int, int | None], None] = lambda *_: None
 
     def learn(self, gate: Gate, callbacks: Sequence[BaseCallback], progress: bool) -> int | None:
         """Train and save. Returns the signal that cut it short, if one did."""
         model, total = self.model, self._settings.steps
-        with deferred_signals() as signals:
-            write_json(self._out / folder.SETTINGS, self._stored_settings)
-            gate.is_shut = lambda: bool(signals) or model.num_timesteps >= total
+        interrupts = Interrupts()
+        with interrupts.deferred():
+            write_json(self._out / archive.SETTINGS, self._stored_settings)
+            gate.is_shut = lambda: bool(interrupts.signal) or model.num_timesteps >= total
             if model.num_timesteps < total:
                 with (
                     closing(self._new_logger()) as logger,
-                    progress_bar(self._tally, total, progress) as self._show,
+                    progress_bar(total, "steps", progress, self._tally.steps) as self._show,
                 ):
                     model.set_logger(logger)
                     self._seed()
                     self._learn_until_stopped(callbacks)
             self._save()
-        return signals[0] if signals else None
+        return interrupts.signal
 
     def _learn_until_stopped(self, callbacks: Sequence[BaseCallback]) -> None:
         model, total = self.model, self._settings.steps
@@ -85,7 +143,7 @@ class Learning(SafetyCallback):
 
     def _run_summary(self) -> dict[str, Any]:
         settings = self._settings
-        return folder.HEADER | {
+        return archive.HEADER | {
             "env_id": settings.env_id,
             "algo": settings.algo,
             "method": settings.method,
@@ -103,7 +161,7 @@ class Learning(SafetyCallback):
         self.model.set_random_seed(int(entropy.generate_state(1)[0]) // 2)
 
     def _new_logger(self) -> Logger:
-        logs = str(self._out / folder.LOGS)
+        logs = str(self._out / archive.LOGS)
         outputs: list[KVWriter] = [_TensorBoard(logs, self.model.num_timesteps)]
         if self.model.verbose:
             outputs.append(HumanOutputFormat(sys.stdout))
@@ -111,7 +169,8 @@ class Learning(SafetyCallback):
 
     def _on_step(self) -> bool:
         super()._on_step()
-        self._show()
+        tally = self._tally
+        self._show(tally.steps, None if tally.steps_unmeasured == tally.steps else tally.violations)
         due = self._tally.steps - self._logged_steps >= _LOG_EVERY
         if due and not isinstance(self.model, OnPolicyAlgorithm):
             self._logged_steps = self._tally.steps
@@ -134,9 +193,21 @@ class Learning(SafetyCallback):
             )
         summary = self.saved_summary = self._run_summary()
         progress = {"seconds": summary["seconds"], "tally": self._tally.state()}
-        folder.save(
-            self._out, self.model, self._stored_settings, self._filter_members, progress, summary
-        )
+        try:
+            folder.save(
+                self._out,
+                self.model,
+                self._stored_settings,
+                self._filter_members,
+                progress,
+                summary,
+            )
+        except OSError as error:
+            raise OSError(
+                f"Cannot write {error.filename or self._out}: {error.strerror or error}. The last "
+                "checkpoint, if there is one, is whole. Make room, and continue with: drcbf-gym "
+                f"train --resume --out {shlex.quote(str(self._out))}"
+            ) from error
         self._saved_steps, self._saved_violations = self._tally.steps, self._tally.violations
 
 

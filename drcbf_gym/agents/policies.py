@@ -16,9 +16,9 @@ from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
-from drcbf_gym.agents import saved_filter
 from drcbf_gym.agents.layer import SafetyLayer
-from drcbf_gym.safety import SafetyFilter
+from drcbf_gym.safety import Filter
+from drcbf_gym.wrappers.single import adapter_in
 
 
 class WithState(gym.ObservationWrapper[Any, Any, Any]):
@@ -26,9 +26,9 @@ class WithState(gym.ObservationWrapper[Any, Any, Any]):
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        wrapper, inputs = saved_filter.wrapper_and_inputs(env)
+        (wrapper, adapter), inputs = adapter_in(env), inputs_of(env)
         seen, actions = env.observation_space, env.action_space
-        if wrapper is None or inputs is None:
+        if wrapper is None or adapter is None or inputs is None:
             raise ValueError(
                 "The layer needs a filter that takes the policy's bounded actions as they are. "
                 "Choose a method other than 'none', change no action outside DRCBFWrapper, or "
@@ -40,7 +40,7 @@ class WithState(gym.ObservationWrapper[Any, Any, Any]):
                 "Flatten them, or drop the layer."
             )
         assert isinstance(seen, Box) and isinstance(actions, Box)
-        self._read_state = wrapper._state
+        self._read_state = lambda: adapter.shield.filter_state(adapter.state(wrapper.env))
         endless = np.full(len(wrapper.safety_filter.system.states), np.inf)
         low, high = (
             np.append(*ends).astype(np.float32)
@@ -51,11 +51,31 @@ class WithState(gym.ObservationWrapper[Any, Any, Any]):
             "safety": wrapper.safety_filter,
             "seen": seen,
             "inputs": inputs,
-            "penalty": wrapper._penalty,
+            "penalty": adapter.penalty,
         }
 
     def observation(self, observation: Any) -> np.ndarray:
         return np.concatenate((observation, self._read_state()), dtype=np.float32)
+
+
+def inputs_of(env: Any) -> dict[str, list[float]] | None:
+    """The filter's inputs at the ends and the centre of the policy's actions, if they are known."""
+    wrapper, adapter = adapter_in(env)
+    if wrapper is None or adapter is None:
+        return None
+    while env is not wrapper:
+        if isinstance(env, gym.ActionWrapper):  # the policy's action does not arrive as it was sent
+            return None
+        env = env.env
+    action_map = adapter.binding.action_map
+    space: Any = env.action_space
+    if not space.is_bounded():
+        return None
+    return {
+        "low": action_map.reachable.low.tolist(),
+        "centre": action_map.to_inputs((space.low.astype(float) + space.high) / 2).tolist(),
+        "high": action_map.reachable.high.tolist(),
+    }
 
 
 def drop_state(model: Any) -> None:
@@ -76,7 +96,7 @@ class WithoutState(BaseFeaturesExtractor):
 class _ActionFilter(nn.Module):
     """The layer for actions in ±1, which map onto the inputs by a straight line on each side."""
 
-    def __init__(self, safety: SafetyFilter, seen: Box, inputs: dict[str, list[float]]) -> None:
+    def __init__(self, safety: Filter, seen: Box, inputs: dict[str, list[float]]) -> None:
         super().__init__()
         self.layer, self._seen = SafetyLayer(safety), seen.shape[0]
         self._inputs = torch.tensor(
@@ -100,7 +120,7 @@ class _Layered:
         observation_space: Box,
         action_space: Box,
         *arguments: Any,
-        safety: SafetyFilter,
+        safety: Filter,
         seen: Box,
         inputs: dict[str, list[float]],
         penalty: float,

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from drcbf_gym.agents import folder, normalization, saved_filter, values
+from drcbf_gym.agents import archive, folder, normalization
 from drcbf_gym.agents.environments import build_env
 from drcbf_gym.agents.policies import drop_state
+from drcbf_gym.agents.settings import stored_env_args
 from drcbf_gym.envs.action_map import ActionMap
-from drcbf_gym.safety import FilterResult, SafetyFilter
-from drcbf_gym.safety.errors import SafetyWarning
+from drcbf_gym.errors import warn
+from drcbf_gym.safety import Filter, FilterResult
 
 
 class Run:
@@ -34,19 +34,19 @@ class Run:
         model: BaseAlgorithm,
         settings: dict[str, Any],
         statistics: dict[str, Any],
-        filter_members: dict[str, bytes],
+        kept: folder.KeptFilter,
     ) -> None:
         self.model, self.settings = model, settings
-        self._statistics, self._filter_members = statistics, filter_members
+        self._statistics, self._kept = statistics, kept
 
-    @cached_property
-    def safety_filter(self) -> SafetyFilter | None:
+    @property
+    def safety_filter(self) -> Filter | None:
         """The filter that the policy was trained behind, or None if it had none."""
-        return saved_filter.load_filter(self._filter_members)
+        return self._kept.safety
 
     @cached_property
     def _action_map(self) -> ActionMap:
-        return saved_filter.load_action_map(self._filter_members, self.model.action_space)
+        return self._kept.action_map(self.model.action_space)
 
     def act(self, observation: Any, state: ArrayLike, deterministic: bool = True) -> FilterResult:
         """The policy's action, filtered at the system's `state`, in the system's input units.
@@ -92,22 +92,21 @@ class Run:
                 found = self._changes(as_saved)
         if found:
             message = f"The environment's filter is not the run's own: {'; '.join(found)}."
-            warnings.warn(f"{message} The run's is `run.safety_filter`.", SafetyWarning, 2)
+            warn(f"{message} The run's is `run.safety_filter`.")
         return env
 
     def _build_env(self, env_args: dict[str, Any]) -> gym.Env:
         settings = self.settings
-        saved = dict(settings["env_args"])
-        if "lead" in env_args:  # these describe the old lead's file
-            saved = {name: saved[name] for name in saved.keys() - {"lead_unit", "lead_column"}}
-        kept = {name: values.decode(saved[name]) for name in saved.keys() - env_args.keys()}
         return build_env(
-            settings["env_id"], settings["method"], settings["penalty"], kept | env_args
+            settings["env_id"],
+            settings["method"],
+            settings["penalty"],
+            stored_env_args(settings, env_args),
         )
 
     def _changes(self, env: gym.Env) -> list[str]:
         try:
-            return saved_filter.changes(self._filter_members, env)
+            return self._kept.changes(env)
         except ValueError as error:
             return [f"the two cannot be compared ({error})"]
 
@@ -122,15 +121,14 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     path = Path(path).expanduser()
     remedy = "Give a run folder or the model.zip of one."
     if path.is_dir():
-        folder.read_settings(path)  # a newer format may keep its model elsewhere
-        path = path / folder.MODEL
+        archive.read_settings(path)  # a newer format may keep its model elsewhere
+        path = path / archive.MODEL
         remedy = "Restore it from a copy, or have `drcbf-gym train --resume` write it again."
-    with folder.open_archive(path, remedy) as (file, members):
-        settings = folder.parse_settings(members.read(folder.SETTINGS_MEMBER), path)
+    with archive.open_archive(path, remedy) as (file, members):
+        settings = archive.parse_settings(members.read(archive.SETTINGS_MEMBER), path)
         # Given its seed, SB3 would reseed the caller's global generators.
         model = folder.load_model(file, settings["algo"], device="cpu", seed=None)
         if settings.get("layer"):
             drop_state(model)
-        statistics = json.loads(members.read(folder.NORMALIZATION_MEMBER))
-        filter_members = {name: members.read(name) for name in saved_filter.MEMBERS}
-        return Run(model, settings, statistics, filter_members)
+        statistics = json.loads(members.read(archive.NORMALIZATION_MEMBER))
+        return Run(model, settings, statistics, folder.KeptFilter(members))

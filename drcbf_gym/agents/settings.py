@@ -2,18 +2,34 @@
 
 import hashlib
 import math
-import os
-from dataclasses import dataclass, fields, replace
+from contextlib import closing
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from drcbf_gym.agents import values
-from drcbf_gym.agents.presets import PRESETS, preset_for
-from drcbf_gym.envs.drive_cycles.text import MAX_BYTES
+from drcbf_gym import storage
+from drcbf_gym.envs import SafetyTask
+from drcbf_gym.envs.task import files_among, task_of, with_full_paths
 from drcbf_gym.safety.checks import not_negative, whole
+from drcbf_gym.wrappers.factory import make_env, making
 
+# Where an environment has no preset. A penalty's weight depends on the reward's scale, so it is 0.
+_USUAL: dict[str, Any] = {
+    "steps": 100_000,
+    "n_envs": 1,
+    "normalize": "none",
+    "penalty": 0.0,
+    "replay": "proposed",
+    "algo_args": {},
+}
+_REPLAY = {"buffer_size": 300_000, "learning_starts": 1000}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "ppo": {"n_envs": 8, "normalize": "rewards", "algo_args": {"n_steps": 256, "batch_size": 128}},
+    "sac": {"algo_args": _REPLAY},
+    "td3": {"algo_args": _REPLAY | {"action_noise": 0.1}},
+}
 _CHOICES = {
-    "algo": tuple(PRESETS[""]),
+    "algo": tuple(_PRESETS),
     "normalize": ("none", "rewards", "observations", "both"),
     "replay": ("proposed", "applied"),
 }
@@ -23,7 +39,7 @@ _FREE_ON_RESUME = ("steps", "checkpoint_every", "threads", "subprocesses")
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `train` with no gap left, and the digest of the lead's file if any."""
+    """The arguments of `train` with no gap left, and the digests of the env's files."""
 
     env_id: str
     steps: int
@@ -40,62 +56,89 @@ class Settings:
     checkpoint_every: int = 10_000
     threads: int = 1
     subprocesses: bool = False
-    lead_sha256: str | None = None
+    files: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
-        return {field.name: values.encode(getattr(self, field.name)) for field in fields(self)}
+        return {each.name: storage.encode(getattr(self, each.name)) for each in fields(self)}
 
 
 def new_settings(given: dict[str, Any]) -> Settings:
     """Complete the arguments that the caller gave from the env's preset."""
     given = _checked(given)
     if "env_id" not in given:
-        raise ValueError("A new run needs an environment: give its id, such as DRCBF/ACC-v0.")
+        raise ValueError("A new run needs an environment: give its id.")
     algo = given.get("algo", Settings.algo)
-    preset = preset_for(given["env_id"], algo)
-    steps = given.get("steps", preset.steps)
+    env_args = given.get("env_args", {})
+    with making(given["env_id"]), closing(make_env(given["env_id"], "none", **env_args)) as env:
+        task = task_of(env)
+    preset = preset_for(task, algo)
+    steps = given.get("steps", preset["steps"])
     # Parallel envs step together, so only a count that divides the steps takes exactly that many.
-    n_envs = given.get("n_envs", math.gcd(steps, preset.n_envs))
-    algo_args = dict(preset.algo_args)
+    n_envs = given.get("n_envs", math.gcd(steps, preset["n_envs"]))
+    algo_args = dict(preset["algo_args"])
     if algo == "ppo" and "n_steps" in algo_args:  # keep the size of a rollout
-        algo_args["n_steps"] = max(2, algo_args["n_steps"] * preset.n_envs // n_envs)
+        algo_args["n_steps"] = max(2, algo_args["n_steps"] * preset["n_envs"] // n_envs)
     filtered = given.get("method") != "none"
-    replay = given.get("replay", preset.replay if filtered else "proposed")
+    replay = given.get("replay", preset["replay"] if filtered else "proposed")
     if replay == "applied" and algo != "ppo":  # its buffer has no n-step returns
         algo_args.pop("n_steps", None)
     has_other_way = replay == "applied" or given.get("layer", False)
     defaults: dict[str, Any] = {
-        "normalize": preset.normalize,
-        "penalty": preset.penalty if filtered and not has_other_way else 0.0,
-        "env_args": {},
+        "normalize": preset["normalize"],
+        "penalty": preset["penalty"] if filtered and not has_other_way else 0.0,
+        "method": (task and task.default_method) or Settings.method,
     }
     chosen: dict[str, Any] = {
         "steps": _whole_steps(steps, n_envs),
         "n_envs": n_envs,
         "replay": replay,
+        "env_args": with_full_paths(env_args, task),
+        "files": {
+            name: {"sha256": _digest(env_args[name]), "options": options}
+            for name, options in files_among(env_args, task).items()
+        },
         "algo_args": _merged(algo_args, given.get("algo_args", {})),
     }
     settings = Settings(**(defaults | given | chosen))
     _check_combination(settings)
-    return replace(settings, lead_sha256=_lead_digest(settings.env_args))
+    return settings
+
+
+def preset_for(task: SafetyTask | None, algo: str) -> dict[str, Any]:
+    preset = dict((task.presets if task else {}).get(algo, _PRESETS[algo]))
+    if unknown := preset.keys() - _USUAL.keys():
+        raise ValueError(f"A preset cannot set {min(unknown)!r}. It may set {', '.join(_USUAL)}.")
+    return _USUAL | _checked(preset)
+
+
+def stored_env_args(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A run's env arguments, with some replaced. A file's options go with it."""
+    files = stored.get("files", {})
+    dropped = {
+        *given,
+        *(each for name in given.keys() & files.keys() for each in files[name]["options"]),
+    }
+    saved = stored["env_args"].items()
+    return {name: storage.decode(value) for name, value in saved if name not in dropped} | given
 
 
 def resumed_settings(stored: dict[str, Any], given: dict[str, Any]) -> Settings:
     """The saved run's settings. An argument that contradicts them is refused."""
     given = _checked(given)
     saved = Settings(
-        **{f.name: values.decode(stored[f.name]) for f in fields(Settings) if f.name in stored}
+        **{f.name: storage.decode(stored[f.name]) for f in fields(Settings) if f.name in stored}
     )
     changes = {name: given.pop(name) for name in _FREE_ON_RESUME if name in given}
-    if saved.lead_sha256:  # the file may have moved, but must say the same
-        lead = given.get("env_args", {}).pop("lead", saved.env_args["lead"])
-        changes["env_args"] = saved.env_args | {"lead": lead}
-        if _lead_digest({"lead": lead}) != saved.lead_sha256:
+    for name, kept in saved.files.items():  # a file may have moved, but must say the same
+        path = given.get("env_args", {}).pop(name, saved.env_args[name])
+        if _digest(path) != kept["sha256"]:
             raise ValueError(
-                f"The run was trained behind {saved.env_args['lead']}, but {lead} is missing or "
-                "has other contents. Give the original file as the lead, wherever it is now."
+                f"The run was trained with {name}={saved.env_args[name]}, but {path} is missing or "
+                f"has other contents. Give the original file as {name}, wherever it is now."
             )
-    _check_same(values.outline(values.encode(given)), values.outline({"layer": False} | stored))
+        moved = {name: str(Path(path).expanduser().resolve())}
+        changes["env_args"] = changes.get("env_args", saved.env_args) | moved
+    _check_same(storage.outline(storage.encode(given)), storage.outline({"layer": False} | stored))
     changes["steps"] = _whole_steps(changes.get("steps", saved.steps), saved.n_envs)
     return replace(saved, **changes)
 
@@ -104,7 +147,7 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
     if not isinstance(given.get("env_id", ""), str):
         raise ValueError(
-            f"env_id must be a registered id such as 'DRCBF/ACC-v0', not {given['env_id']!r}. "
+            f"env_id must be a registered id, not {given['env_id']!r}. "
             "Register your own environment with gymnasium.register."
         )
     for name in _CHOICES.keys() & given:
@@ -119,9 +162,7 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(given.get("layer", False), bool):
         raise ValueError(f"layer must be True or False, not {given['layer']!r}.")
     if "env_args" in given:
-        given["env_args"] = env_args = dict(given["env_args"])
-        if lead := _lead_file(env_args):  # so that the run resumes from any directory
-            env_args["lead"] = str(lead.resolve())
+        given["env_args"] = dict(given["env_args"])
     return given
 
 
@@ -200,17 +241,9 @@ def _merged(defaults: dict[str, Any], overrides: dict[str, Any]) -> dict[str, An
     return merged
 
 
-def _lead_file(env_args: dict[str, Any]) -> Path | None:
-    lead = env_args.get("lead")
-    if not isinstance(lead, str | os.PathLike) or lead in ("traffic", "constant"):
+def _digest(path: Any) -> str | None:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except (OSError, TypeError):
         return None
-    path = Path(lead).expanduser()
-    return path if path.is_file() else None
-
-
-def _lead_digest(env_args: dict[str, Any]) -> str | None:
-    lead = _lead_file(env_args)
-    if lead is None or lead.stat().st_size > MAX_BYTES:  # the env refuses it without reading it
-        return None
-    with lead.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,7 +1,6 @@
 """Train an agent into a run folder."""
 
 import os
-import signal
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -12,23 +11,15 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
-from drcbf_gym.agents import folder, saved_filter
+from drcbf_gym.agents import archive, folder
 from drcbf_gym.agents.algorithms import checked_arguments, new_model, refusal
+from drcbf_gym.agents.console import Interrupted
 from drcbf_gym.agents.environments import build_env, build_vec_env
-from drcbf_gym.agents.files import claim
-from drcbf_gym.agents.learning import Learning
+from drcbf_gym.agents.learning import Gate, Learning
 from drcbf_gym.agents.normalization import normalized
 from drcbf_gym.agents.policies import WithState
 from drcbf_gym.agents.settings import Settings, new_settings, resumed_settings
-from drcbf_gym.agents.stopping import Gate
-
-
-class Interrupted(KeyboardInterrupt):
-    """Training was stopped by a signal, and the run has been saved."""
-
-    def __init__(self, number: int, summary: dict[str, Any]) -> None:
-        super().__init__(f"{signal.Signals(number).name}: saved after {summary['steps']:,} steps")
-        self.signal, self.summary = number, summary
+from drcbf_gym.storage import claim
 
 
 def train(
@@ -55,7 +46,8 @@ def train(
 ) -> dict[str, Any]:
     """Train an SB3 agent behind the filter, write the run to `out`, and return its summary.
 
-    An argument left at None takes the env's preset or, on resuming, the run's own value.
+    An argument left at None takes the preset in the env's `SafetyTask` or, on resuming, the run's
+    own value.
 
     Args:
         env_id: A registered environment. It is wrapped unless `method` is "none".
@@ -102,21 +94,21 @@ def train(
     }
     out = Path(out).expanduser()
     with claim(out):
-        found = folder.contents(out)
+        found = archive.contents(out)
         if found and not resume:
             raise ValueError(
                 f"{out} already holds {', '.join(found)}. Choose another folder"
-                + (", or continue that run with --resume." if folder.SETTINGS in found else ".")
+                + (", or continue that run with --resume." if archive.SETTINGS in found else ".")
             )
         if resume and not found and env_id is None:
             raise ValueError(f"{out} holds no run to resume. Check the path.")
-        stored = folder.read_settings(out) if found else None
+        stored = archive.read_settings(out) if found else None
         settings = resumed_settings(stored, given) if stored else new_settings(given)
         try:
             return _train(out, settings, callbacks, progress)
         except Exception:
-            if not found and folder.CHECKPOINT not in folder.contents(out):
-                folder.discard(out)
+            if not found and archive.CHECKPOINT not in archive.contents(out):
+                archive.discard(out)
             raise
 
 
@@ -126,9 +118,13 @@ def _train(
     gamma = checked_arguments(settings).get("gamma", 0.99)
     # Built here first, as a worker process could not tell us what is wrong with it.
     trial = build_env(settings.env_id, settings.method, settings.penalty, settings.env_args)
-    is_resumed = bool({folder.CHECKPOINT, folder.MODEL, folder.SUMMARY} & {*folder.contents(out)})
+    is_resumed = bool(
+        {archive.CHECKPOINT, archive.MODEL, archive.SUMMARY} & {*archive.contents(out)}
+    )
     with closing(trial):
-        filter_members = _kept_filter(out, trial) if is_resumed else saved_filter.members_for(trial)
+        if is_resumed:
+            _check_same_filter(out, trial)
+        filter_members = folder.filter_members(trial)
         layer_kwargs = WithState(trial).policy_kwargs if settings.layer else {}
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -157,15 +153,13 @@ def _train(
     return learning.saved_summary
 
 
-def _kept_filter(out: Path, env: gym.Env) -> dict[str, bytes]:
+def _check_same_filter(out: Path, env: gym.Env) -> None:
     """A run's counts are those of one filter, so a resume must find the same one."""
-    members = folder.checkpoint_members(out, saved_filter.MEMBERS)
-    if found := saved_filter.changes(members, env):
+    if found := folder.kept_filter(out).changes(env):
         raise ValueError(
             f"The run's filter is not the one that its environment has now: {'; '.join(found)}. "
             "Restore the environment's code, or start a new run in another folder."
         )
-    return members
 
 
 def _raised_by_sb3(error: Exception) -> bool:

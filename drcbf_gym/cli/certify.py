@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from drcbf_gym.cli.errors import mistakes_reported
-from drcbf_gym.cli.options import EnvArgs, env_arguments
+from drcbf_gym.cli.options import EnvArgs, env_arguments, mistakes_reported
 from drcbf_gym.loading import load_attribute
 
 if TYPE_CHECKING:
-    from drcbf_gym.safety import Certificate, SafetyFilter
+    from drcbf_gym.safety import Certificate, Filter
 
 NOT_PROVED = 1
 
@@ -20,11 +19,13 @@ def certify(
         str,
         typer.Argument(
             metavar="TARGET",
-            help="An env id, or module:attribute for a filter, a wrapped env, or a function that "
-            "returns one.",
+            help="An env id, a filter's .json file, or module:attribute for a filter, an env, or a "
+            "function that returns one.",
         ),
     ],
-    method: Annotated[str, typer.Option(help="Which of an env id's filters.")] = "kdrcbf",
+    method: Annotated[
+        str | None, typer.Option(help="Which of an env id's filters. Default: its first.")
+    ] = None,
     env_arg: EnvArgs = None,
     time_limit: Annotated[float, typer.Option(help="Seconds of search.")] = 60.0,
     plot: Annotated[
@@ -56,34 +57,42 @@ def certify(
         raise typer.Exit(NOT_PROVED)
 
 
-def _find(target: str, method: str, arguments: dict[str, Any]) -> tuple["SafetyFilter", list[str]]:
+def _find(target: str, method: str | None, arguments: dict[str, Any]) -> tuple["Filter", list[str]]:
     """The filter, and what its environment says is measured and not proved."""
     import gymnasium as gym
 
-    from drcbf_gym.safety import SafetyFilter
-    from drcbf_gym.wrappers import make_env
-    from drcbf_gym.wrappers.binding import plant_of
+    from drcbf_gym.envs.task import task_of
+    from drcbf_gym.safety import Filter, load_filter
+    from drcbf_gym.wrappers import DRCBFWrapper, make_env
     from drcbf_gym.wrappers.factory import making
 
-    if "/" in target or "-" in target or ":" not in target:
+    if target.endswith(".json"):
+        found: Any = load_filter(target)
+    elif "/" in target or "-" in target or ":" not in target:
         with making(target):
             found = make_env(target, method, **arguments)
-    elif arguments or method != "kdrcbf":
+    elif arguments or method not in (None, "kdrcbf"):
         raise ValueError("--method and --env-arg apply to an env id. Leave them out.")
     else:
         found = load_attribute(target)
-        if callable(found) and not isinstance(found, SafetyFilter):
+        if callable(found) and not isinstance(found, Filter):
             found = found()
-    if isinstance(found, SafetyFilter):
+    if isinstance(found, Filter):
         return found, []
+    if (
+        isinstance(found, gym.Env)
+        and not found.has_wrapper_attr("safety_filter")
+        and task_of(found)
+    ):
+        found = DRCBFWrapper(found)
     if not (isinstance(found, gym.Env) and found.has_wrapper_attr("safety_filter")):
         raise ValueError(f"{target} has no filter. Name a SafetyFilter, or an env in DRCBFWrapper.")
-    plant = plant_of(found)
+    task = task_of(found)
     found.close()
-    return found.get_wrapper_attr("safety_filter"), list(plant.notes if plant else ())
+    return found.get_wrapper_attr("safety_filter"), list(task.notes if task else ())
 
 
-def _search(safety: "SafetyFilter", time_limit: float) -> "Certificate":
+def _search(safety: "Filter", time_limit: float) -> "Certificate":
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 

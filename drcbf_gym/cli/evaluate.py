@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from drcbf_gym.cli import options
-from drcbf_gym.cli.errors import WRONG_CALL, mistakes_reported
+from drcbf_gym.cli.options import WRONG_CALL, mistakes_reported
 
 VIOLATED = 1
 POLICIES = "adversary, random, nominal, a run folder, an SB3 zip, or module:function."
@@ -77,13 +77,13 @@ def evaluate(
 
 
 def describe(summary: dict[str, Any], out: Path | None) -> str:
-    from drcbf_gym.evaluation import wording
+    from drcbf_gym.evaluation import report
 
     rows = [["", *summary["methods"]]]
-    rows += [[name, *texts] for name, texts in wording.comparison(summary).items()]
+    rows += [[name, *texts] for name, texts in report.comparison(summary).items()]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     table = ["   ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
-    lines = [wording.verdict(summary), "", *table, "", *wording.notes(summary)]
+    lines = [report.verdict(summary), "", *table, "", *report.notes(summary)]
     if out:
         lines.append(f"Open the report: {out / 'report.html'}")
     return "\n".join(lines).rstrip()

@@ -1,7 +1,10 @@
-"""Options that several commands share."""
+"""What the commands share: their options, and a user's mistake as one message and exit status 2."""
 
 import ast
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -92,3 +95,21 @@ def parse_value(text: str) -> Any:
                 f"{text!r} is not a Python literal. Close its brackets and quote its strings."
             ) from None
         return text
+
+
+WRONG_CALL = 2
+
+
+@contextmanager
+def mistakes_reported() -> Iterator[None]:
+    """The library raises ValueError for bad input, and OSError for a file that it cannot use."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        if os.environ.get("DRCBF_GYM_TRACEBACK"):
+            raise
+        message = str(error)
+        if isinstance(error, OSError) and error.filename and error.strerror:
+            message = f"{error.filename}: {error.strerror}. Check the path."
+        typer.echo(f"Error: {message}", err=True)
+        raise typer.Exit(WRONG_CALL) from None

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from drcbf_gym.cli import options
-from drcbf_gym.cli.errors import mistakes_reported
+from drcbf_gym.cli.options import mistakes_reported
 from drcbf_gym.loading import allow_local_imports
 
 
@@ -24,7 +24,8 @@ def train(
     steps: Annotated[int | None, _text("N", "The run's total steps, over all envs.")] = None,
     algo: Annotated[str | None, _text("NAME", "ppo (the default), sac or td3.")] = None,
     method: Annotated[
-        str | None, _text("NAME", "The filter, such as kdrcbf (the default) or hocbf, or none.")
+        str | None,
+        _text("NAME", "The filter, such as kdrcbf or hocbf, or none. Default: the env's first."),
     ] = None,
     seed: Annotated[int | None, _text("N", "The same seed gives the same run. Default: 0.")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue from the last checkpoint.")] = False,

@@ -7,8 +7,8 @@ import typer
 from typer import Argument, Option
 
 from drcbf_gym.cli import options
-from drcbf_gym.cli.errors import mistakes_reported
 from drcbf_gym.cli.evaluate import POLICIES
+from drcbf_gym.cli.options import mistakes_reported
 
 
 def video(
@@ -31,7 +31,7 @@ def video(
     disturbance: options.Disturbance = None,
     env_arg: options.EnvArgs = None,
 ) -> None:
-    """Film a saved episode, or any policy.
+    """Record a saved episode, or any policy.
 
     Loading a model or an episode runs its code, so open only files that you trust.
     """

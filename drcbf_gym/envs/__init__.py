@@ -1,5 +1,7 @@
-"""Gymnasium environments with disturbed dynamics. Each measures its own violations."""
+"""Gymnasium environments with disturbed dynamics, and how any environment describes itself."""
 
+from drcbf_gym.envs.action_map import ActionMap
 from drcbf_gym.envs.drive_cycles import DriveCycle, load_drive_cycle
+from drcbf_gym.envs.task import Attack, Channel, SafetyTask
 
-__all__ = ["DriveCycle", "load_drive_cycle"]
+__all__ = ["ActionMap", "Attack", "Channel", "DriveCycle", "SafetyTask", "load_drive_cycle"]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import MATRIX_IN, VECTOR_IN, VECTOR_OUT, entry_point
@@ -13,10 +14,15 @@ from drcbf_gym.safety.sets import magnitudes
 class ActionMap:
     """Sends the ends of the action space to `limits`, and its centre to `rest`, by straight lines.
 
-    Without `rest` the map is affine. An entry with an infinite end on either side is left as it is.
+    An entry with an infinite end on either side is left as it is.
+
+    Args:
+        space: The action space, a Box.
+        limits: The inputs at its ends.
+        rest: The input at its centre. Without it the map is affine.
     """
 
-    def __init__(self, space: Any, limits: Bounds, rest: Array | None = None) -> None:
+    def __init__(self, space: Any, limits: Bounds, rest: ArrayLike | None = None) -> None:
         self.shape, self.dtype = space.shape, space.dtype
         low, high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
         scaled = np.isfinite(high - low) & np.isfinite(limits.high - limits.low)
@@ -28,7 +34,7 @@ class ActionMap:
                 "between them. Leave that entry out, or give it a range."
             )
         centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
-        rest = (reach[0] + reach[1]) / 2 if rest is None else rest
+        rest = (reach[0] + reach[1]) / 2 if rest is None else np.asarray(rest, np.float64)
         down, up = (rest - reach[0]) / half, (reach[1] - rest) / half
         # The inputs that the environment can really apply.
         self.reachable = Bounds(np.where(scaled, reach[0], low), np.where(scaled, reach[1], high))
@@ -38,6 +44,10 @@ class ActionMap:
         # How far an input can move when its action is rounded to the space's dtype.
         sizes = np.where(scaled, np.maximum(-low, high), magnitudes(limits))
         self.rounding = np.finfo(self.dtype).eps / 2 * sizes * np.maximum(down, up)
+
+    def fits(self, space: Any) -> bool:
+        """Whether this is the map of that action space."""
+        return np.array_equal([space.low.ravel(), space.high.ravel()], self._forward[4:6])
 
     def checked(self, actions: Any, *batch: int) -> np.ndarray:
         """A copy of one action, or of a batch of them, in the space's dtype."""

@@ -1,4 +1,4 @@
-"""Evaluate a policy under one or more methods."""
+"""Evaluate a policy under one or more methods, and write the evaluation folder."""
 
 import io
 import os
@@ -6,22 +6,22 @@ import signal
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
 
-from drcbf_gym.agents import values
-from drcbf_gym.agents.files import claim, replacing
-from drcbf_gym.evaluation import outputs
-from drcbf_gym.evaluation.bench import Bench, Parcel, Plan
-from drcbf_gym.evaluation.episode import MAX_STEPS
-from drcbf_gym.evaluation.interrupts import Interrupted, Interrupts
-from drcbf_gym.evaluation.ledger import Ledger
+from drcbf_gym import storage
+from drcbf_gym.agents.console import Interrupted, Interrupts, progress_bar
+from drcbf_gym.agents.settings import stored_env_args
+from drcbf_gym.evaluation import replays
+from drcbf_gym.evaluation.environment import Recipe
 from drcbf_gym.evaluation.policies import ADVERSARY, Policy
-from drcbf_gym.evaluation.pools import LocalCores, Pool, RayCluster, ThisProcess
-from drcbf_gym.evaluation.progress import progress_bar
-from drcbf_gym.evaluation.schedule import played
-from drcbf_gym.evaluation.subject import Recipe
+from drcbf_gym.evaluation.report import report
+from drcbf_gym.evaluation.results import CONFIDENCE, Results
+from drcbf_gym.evaluation.runner import MAX_STEPS, Plan, Runner
+from drcbf_gym.evaluation.workers import LocalCores, Parcel, Pool, RayCluster, ThisProcess, played
 from drcbf_gym.safety.checks import whole
+from drcbf_gym.storage import claim, replacing, write_json
 
 
 def evaluate(
@@ -71,16 +71,16 @@ def evaluate(
     with ExitStack() as stack:
         if folder:
             stack.enter_context(claim(folder))
-            outputs.refuse_used(folder)
+            refuse_used(folder)
         player = Policy(policy)
         recipe, default_method = recipe_for(env, env_args, player)
         asked = (methods,) if isinstance(methods, str) else tuple(methods or [default_method])
         plan = Plan(recipe, player, tuple(dict.fromkeys(asked)), episodes, seed, max_steps)
-        bench = stack.enter_context(closing(Bench(plan)))
+        runner = stack.enter_context(closing(Runner(plan)))
         interrupts = Interrupts()
-        pool = stack.enter_context(closing(_pool(bench, jobs, ray, interrupts)))
-        with interrupts.held():
-            return _run(bench, pool, interrupts, folder, progress)
+        pool = stack.enter_context(closing(_pool(runner, jobs, ray, interrupts)))
+        with interrupts.deferred():
+            return _run(runner, pool, interrupts, folder, progress)
 
 
 def recipe_for(
@@ -90,51 +90,54 @@ def recipe_for(
     if env is not None:
         return Recipe.of(env, env_args), None
     if not isinstance(policy.settings, dict):
-        raise ValueError("Give an environment, such as DRCBF/ACC-v0. Only a run knows its own.")
-    given, saved = env_args or {}, policy.settings["env_args"]
-    dropped = {*given, *(("lead_unit", "lead_column") if "lead" in given else ())}
-    kept = {name: values.decode(value) for name, value in saved.items() if name not in dropped}
-    return Recipe.of(policy.settings["env_id"], kept | given), policy.settings["method"]
+        raise ValueError(
+            "Give an environment, by its id or as module:function. Only a run knows its own."
+        )
+    arguments = stored_env_args(policy.settings, env_args or {})
+    return Recipe.of(policy.settings["env_id"], arguments), policy.settings["method"]
 
 
-def _pool(bench: Bench, jobs: int, ray: str | None, interrupts: Interrupts) -> Pool:
+def _pool(runner: Runner, jobs: int, ray: str | None, interrupts: Interrupts) -> Pool:
     if ray is not None:
-        return RayCluster(Parcel.of(bench.plan), ray)
-    jobs = min(jobs, bench.plan.episodes * len(bench.rigs))
-    return LocalCores(Parcel.of(bench.plan), jobs) if jobs > 1 else ThisProcess(bench, interrupts)
+        return RayCluster(Parcel.of(runner.plan), ray)
+    jobs = min(jobs, runner.plan.episodes * len(runner.tested))
+    return LocalCores(Parcel.of(runner.plan), jobs) if jobs > 1 else ThisProcess(runner, interrupts)
 
 
 def _run(
-    bench: Bench, pool: Pool, interrupts: Interrupts, folder: Path | None, progress: bool
+    runner: Runner, pool: Pool, interrupts: Interrupts, folder: Path | None, progress: bool
 ) -> dict[str, Any]:
-    plan, began = bench.plan, time.monotonic()
-    methods = [rig.subject.method for rig in bench.rigs]
+    plan, began = runner.plan, time.monotonic()
+    methods = [tested.method for tested in runner.tested]
     failure: Exception | None = None
-    with _table(folder) as table, progress_bar(plan.episodes * len(methods), progress) as show:
-        ledger = Ledger(plan.recipe.name, plan.policy.name, methods, table)
+    with (
+        _table(folder) as table,
+        progress_bar(plan.episodes * len(methods), "episodes", progress) as show,
+    ):
+        results = Results(plan.recipe.name, plan.policy.name, methods, table)
         try:
-            for job, episode in played(bench, pool, interrupts):
+            for job, episode in played(runner, pool, interrupts):
                 if unmeasured := episode.counts["steps_unmeasured"]:
                     raise ValueError(
                         f"{plan.recipe.name} gave no cost or margin in the info of {unmeasured:,} "
                         "steps, and has no filter to measure by. Add either, or wrap it."
                     )
-                ledger.add(job, episode)
-                show(ledger.episodes, ledger.violations)
+                results.add(job, episode)
+                show(results.episodes, results.violations)
         except KeyboardInterrupt:
             interrupts.signal = interrupts.signal or signal.SIGINT
         except Exception as error:
-            if not ledger.episodes:
+            if not results.episodes:
                 raise
             failure = error
-        ledger.close()
+        results.close()
     if interrupts.signal:
         stopped_by = signal.Signals(interrupts.signal).name
     else:
         stopped_by = f"{type(failure).__name__}: {failure}"
-    summary = outputs.summary_of(bench, ledger, stopped_by, time.monotonic() - began)
+    summary = summary_of(runner, results, stopped_by, time.monotonic() - began)
     if folder:
-        outputs.write(folder, summary, bench, ledger)
+        write(folder, summary, runner, results)
     if interrupts.signal:
         raise Interrupted(interrupts.signal, summary)
     if failure:
@@ -147,9 +150,74 @@ def _table(folder: Path | None) -> Iterator[IO[str] | None]:
     if folder is None:
         yield None
         return
-    with replacing(folder / outputs.EPISODES) as file:
+    with replacing(folder / EPISODES) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="", write_through=True)
         try:
             yield text
         finally:
             text.detach()
+
+
+FORMAT = 1
+
+SUMMARY, EPISODES, REPORT, WORST = "summary.json", "episodes.csv", "report.html", "worst"
+_TRAINING = ("settings.json", "model.zip", "checkpoint.zip")
+
+
+def refuse_used(folder: Path) -> None:
+    names = (SUMMARY, EPISODES, REPORT, WORST, *_TRAINING)
+    if found := [name for name in names if os.path.lexists(folder / name)]:
+        raise ValueError(f"{folder} already holds {', '.join(found)}. Choose another folder.")
+
+
+def summary_of(runner: Runner, results: Results, stopped_by: str, seconds: float) -> dict[str, Any]:
+    plan, methods = runner.plan, {}
+    for tested, (method, measures) in zip(runner.tested, results.measures.items(), strict=True):
+        methods[method] = measures.summary() | {"cautions": tested.cautions, "worst": []}
+    is_partial = results.episodes < plan.episodes * len(methods)
+    return {
+        "format": FORMAT,
+        "kind": "evaluate",
+        "partial": is_partial,
+        "stopped_by": stopped_by if is_partial else None,
+        **{
+            name: sum(each[name] for each in methods.values())
+            for name in ("steps", "violations", "episodes", "violating_episodes")
+        },
+        "env": plan.recipe.name,
+        "env_args": {name: _shown(value) for name, value in plan.recipe.env_args.items()},
+        "policy": plan.policy.name,
+        "adversary_drives": ["action", *runner.tested[0].channels.driven]
+        if plan.policy.is_adversary
+        else [],
+        "seed": plan.seed,
+        "planned_episodes": plan.episodes,
+        "max_steps": plan.max_steps,
+        "dt": runner.tested[0].dt,
+        "confidence": CONFIDENCE,
+        "methods": methods,
+        "seconds": round(seconds, 3),
+        "version": metadata.version("drcbf-gym"),
+    }
+
+
+def write(folder: Path, summary: dict[str, Any], runner: Runner, results: Results) -> None:
+    """Also lists the worst episodes' files in the summary."""
+    (folder / WORST).mkdir()
+    for place, (method, measures) in enumerate(results.measures.items()):
+        stem = method if method.isascii() and method.isidentifier() else f"method-{place + 1}"
+        for rank, (number, episode) in enumerate(measures.worst, 1):
+            name = f"{WORST}/{stem}-{rank}.npz"
+            with replacing(folder / name) as file:
+                replays.save(file, runner, place, number, episode)
+            summary["methods"][method]["worst"].append({"episode": number, "file": name})
+    write_json(folder / SUMMARY, summary)
+    with replacing(folder / REPORT) as file:
+        file.write(report(summary, results.measures).encode("utf-8", "backslashreplace"))
+
+
+def _shown(value: Any) -> Any:
+    try:
+        return storage.outline(storage.encode(value))
+    except ValueError:  # it cannot be pickled
+        return repr(value)

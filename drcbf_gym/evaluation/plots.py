@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from drcbf_gym.evaluation.episode import Trace
+from drcbf_gym.evaluation.runner import Trace
 from drcbf_gym.kernel.arrays import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.

@@ -1,11 +1,17 @@
 """Whatever a user may give as the policy, as one kind of object that plays an episode."""
 
 import copy
+import io
 import os
+import tempfile
 from pathlib import Path
 from typing import Any, Protocol
 
-from drcbf_gym.evaluation.subject import REFERENCE, Subject, name_of
+from drcbf_gym import agents
+from drcbf_gym.agents import archive
+from drcbf_gym.envs.task import OWN_FILTER
+from drcbf_gym.evaluation.adversary import Adversary
+from drcbf_gym.evaluation.environment import NO_FILTER, REFERENCE, EnvUnderTest, name_of
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.loading import load_attribute
 
@@ -33,8 +39,6 @@ class Policy:
             pass
         elif isinstance(given, str | os.PathLike):
             if (path := Path(given).expanduser()).exists():
-                from drcbf_gym.evaluation.models import SavedModel  # loads torch
-
                 self._given = SavedModel(path)
             elif not REFERENCE.fullmatch(str(given)):
                 raise ValueError(
@@ -43,10 +47,13 @@ class Policy:
                 )
         self.settings: dict[str, Any] | None = getattr(self._given, "settings", None)
 
-    def player(self, subject: Subject) -> Player:
+    def player(self, tested: EnvUnderTest) -> Player:
         given = self._given
+        if self.is_adversary:
+            spaces = [each.action_space for each in (tested.env, tested.wrapper) if each]
+            return Adversary(spaces, tested.gradients, tested.channels, tested.dt)
         if isinstance(given, str) and given in BUILT_IN:
-            return _Random(subject) if given == "random" else _Nominal(subject)
+            return _Random(tested) if given == "random" else _Nominal(tested)
         if isinstance(given, str):
             given = load_attribute(given)
         if isinstance(given, type) or not (callable(given) or hasattr(given, "predict")):
@@ -56,7 +63,7 @@ class Policy:
             )
         trained = getattr(given, "model", given)
         for name in ("observation_space", "action_space"):
-            ours, theirs = getattr(trained, name, None), getattr(subject.env, name)
+            ours, theirs = getattr(trained, name, None), getattr(tested.env, name)
             if ours is not None and ours != theirs:
                 raise ValueError(
                     f"{self.name} was trained on the {name} {ours}, but this environment has "
@@ -66,8 +73,8 @@ class Policy:
 
 
 class _Random:
-    def __init__(self, subject: Subject) -> None:
-        self._space = copy.deepcopy(subject.env.action_space)
+    def __init__(self, tested: EnvUnderTest) -> None:
+        self._space = copy.deepcopy(tested.env.action_space)
 
     def start(self, seed: int, genes: Array | None) -> None:
         self._space.seed(seed + 1)  # the environment draws from the seed itself
@@ -77,13 +84,13 @@ class _Random:
 
 
 class _Nominal:
-    def __init__(self, subject: Subject) -> None:
-        if not subject.env.has_wrapper_attr("nominal_action"):
+    def __init__(self, tested: EnvUnderTest) -> None:
+        if not tested.env.has_wrapper_attr("nominal_action"):
             raise ValueError(
                 "This environment has no nominal_action(), so it has no nominal policy. "
                 "Give your controller as module:function."
             )
-        self._action = subject.env.get_wrapper_attr("nominal_action")
+        self._action = tested.env.get_wrapper_attr("nominal_action")
 
     def start(self, seed: int, genes: Array | None) -> None:
         pass
@@ -107,3 +114,69 @@ class _Users:
         recurrent: Any = {} if self._memory is None else {"state": self._memory}
         action, self._memory = self._policy.predict(observation, deterministic=True, **recurrent)
         return action
+
+
+class SavedModel:
+    """A run folder, a run's model.zip, or any archive that Stable-Baselines3 has saved.
+
+    It travels as the archive's bytes: another node may not have the file, and a trainer may
+    replace it meanwhile.
+    """
+
+    def __init__(self, path: Path) -> None:
+        if path.is_dir():
+            archive.read_settings(path)
+            path = path / archive.MODEL
+        if not path.is_file():
+            raise ValueError(f"{path} is missing. Restore it from a copy, or resume the training.")
+        self._content = path.read_bytes()
+        self._load(path)
+
+    def predict(self, observation: Any, **options: Any) -> Any:
+        return self._predictor.predict(observation, **options)
+
+    def _load(self, path: Path) -> None:
+        self._predictor: Any
+        self.settings: Any
+        if archive.is_plain(path):
+            self.model = self._predictor = _plain_policy(self._content, path)
+            self.settings = None
+        else:  # ours, or damaged, which `load_run` explains
+            self._predictor = agents.load_run(path)
+            self.model, self.settings = self._predictor.model, self._predictor.settings
+            # Training takes a registered env's own wrapper as "none", where we would step past it.
+            if self.settings["method"] == NO_FILTER and self._predictor.safety_filter is not None:
+                self.settings = self.settings | {"method": OWN_FILTER}
+
+    def __getstate__(self) -> bytes:
+        return self._content
+
+    def __setstate__(self, content: bytes) -> None:
+        self._content = content
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, archive.MODEL)
+            path.write_bytes(content)
+            self._load(path)
+
+
+def _plain_policy(content: bytes, path: Path) -> Any:
+    """The network alone, so that the algorithm need not be known."""
+    from stable_baselines3.common.save_util import load_from_zip_file  # loads torch
+
+    try:
+        data, weights, _ = load_from_zip_file(io.BytesIO(content), device="cpu")
+        assert data is not None, "it has no member named data"
+        options = {"use_sde": True} if data.get("use_sde") else {}
+        policy = data["policy_class"](
+            data["observation_space"],
+            data["action_space"],
+            lambda _: 0.0,
+            **options | data["policy_kwargs"],
+        )
+        policy.load_state_dict(weights["policy"])
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(
+            f"{path} is damaged, or is not a Stable-Baselines3 model ({type(error).__name__}: "
+            f"{error}). Give the zip that model.save() wrote, and make its code importable."
+        ) from error
+    return policy

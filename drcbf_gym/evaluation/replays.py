@@ -11,21 +11,20 @@ from typing import IO, Any
 
 import numpy as np
 
-from drcbf_gym.agents import values
-from drcbf_gym.evaluation.bench import Bench
-from drcbf_gym.evaluation.episode import Episode, Trace, play
-from drcbf_gym.evaluation.rig import Rig
-from drcbf_gym.evaluation.subject import Recipe
-from drcbf_gym.evaluation.worlds import World
+from drcbf_gym import storage
+from drcbf_gym.errors import StoredFileError
+from drcbf_gym.evaluation.adversary import Channels
+from drcbf_gym.evaluation.environment import EnvUnderTest, Recipe
+from drcbf_gym.evaluation.runner import Episode, Runner, Trace, play
 from drcbf_gym.kernel.arrays import Array
 
 FORMAT = 1
 
 
-def save(file: IO[bytes], bench: Bench, method: int, number: int, episode: Episode) -> None:
-    plan = bench.plan
+def save(file: IO[bytes], runner: Runner, method: int, number: int, episode: Episode) -> None:
+    plan = runner.plan
     try:
-        recipe = values.encode({"env": plan.recipe.source, "env_args": plan.recipe.env_args})
+        recipe = storage.encode({"env": plan.recipe.source, "env_args": plan.recipe.env_args})
     except ValueError:  # it cannot be pickled, so `replay` will ask for it
         recipe = {"env": None, "env_args": {}}
     header = {
@@ -33,7 +32,7 @@ def save(file: IO[bytes], bench: Bench, method: int, number: int, episode: Episo
         "kind": "episode",
         **recipe,
         "method": plan.methods[method],
-        "levers": bench.rigs[method].levers,
+        "levers": runner.tested[method].channels.driven,
         "policy": plan.policy.name,
         "episode": number,
         "seed": episode.seed,
@@ -59,9 +58,9 @@ def replay(path: str | os.PathLike[str], env: Any = None) -> Trace:
         ValueError: The file is damaged, or the episode went differently.
     """
     recording = Recording(Path(path).expanduser())
-    rig = recording.rig(env)
-    with closing(rig.env):
-        return recording.play(rig)
+    tested = recording.env_under_test(env)
+    with closing(tested.env):
+        return recording.play(tested)
 
 
 class Recording:
@@ -75,24 +74,28 @@ class Recording:
                 if is_known:
                     self.trace = Trace(*(stored[name] for name in Trace._fields))
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{path} is damaged, or is no episode ({error}). {remedy}") from error
+            raise StoredFileError(
+                f"{path} is damaged, or is no episode ({error}). {remedy}"
+            ) from error
         if not is_known:
-            raise ValueError(
+            raise StoredFileError(
                 f"{path} has format {header['format']}, but this drcbf-gym reads episodes up to "
                 f"format {FORMAT}. Upgrade drcbf-gym."
             )
 
-    def rig(self, env: Any = None, **extra: Any) -> Rig:
+    def env_under_test(self, env: Any = None, render_mode: str | None = None) -> EnvUnderTest:
         header = self.header
         if env is None and header["env"] is None:
             raise ValueError(f"{self._path} could not hold its environment. Pass it as `env`.")
-        env = values.decode(header["env"]) if env is None else env
-        recipe = Recipe.of(env, values.decode(header["env_args"]))
-        return Rig(recipe, header["method"], header["levers"], **extra)
+        env = storage.decode(header["env"]) if env is None else env
+        recipe = Recipe.of(env, storage.decode(header["env_args"]))
+        return EnvUnderTest(recipe, header["method"], header["levers"], render_mode)
 
-    def play(self, rig: Rig, watch: Callable[[int], None] | None = None) -> Trace:
+    def play(self, tested: EnvUnderTest, watch: Callable[[int], None] | None = None) -> Trace:
         saved, steps = self.trace, len(self.trace.margins)
-        trace = play(rig, _Tape(saved, rig.world), self.header["seed"], None, steps, watch).trace
+        trace = play(
+            tested, _Tape(saved, tested.channels), self.header["seed"], None, steps, watch
+        ).trace
         if all(np.array_equal(*pair, equal_nan=True) for pair in zip(saved, trace, strict=True)):
             return trace
         for step in range(steps):
@@ -108,13 +111,13 @@ class Recording:
 
 
 class _Tape:
-    def __init__(self, trace: Trace, world: World) -> None:
-        self._steps, self._world = zip(trace.actions, trace.moves, strict=True), world
+    def __init__(self, trace: Trace, channels: Channels) -> None:
+        self._steps, self._channels = zip(trace.actions, trace.moves, strict=True), channels
 
     def start(self, seed: int, genes: Array | None) -> None:
         pass
 
     def __call__(self, observation: Any) -> Any:
         action, move = next(self._steps)
-        self._world.make(move.tolist())
+        self._channels.make(move.tolist())
         return action

@@ -1,16 +1,112 @@
-"""report.html: one page that needs no other file, no network and no script."""
+"""A summary in words, for the terminal and for report.html, which needs no other file or script."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from drcbf_gym.evaluation import plots, wording
-from drcbf_gym.evaluation.measures import Measures
+from drcbf_gym.evaluation.results import Measures
+
+Summary = dict[str, Any]
+
+
+def verdict(summary: Summary) -> str:
+    steps, methods = summary["steps"], summary["methods"]
+    if summary["violations"]:
+        guilty = ", ".join(name for name, each in methods.items() if each["violations"])
+        found = f"{_counted(summary['violations'], 'violation')} in {steps:,} steps, under {guilty}"
+    else:
+        found = f"No violation in {_counted(steps, 'step')}"
+    if not summary["partial"]:
+        return f"{found}."
+    planned = summary["planned_episodes"] * len(methods)
+    return f"Partial: {summary['episodes']:,} of {planned:,} episodes finished. {found} so far."
+
+
+def notes(summary: Summary) -> list[str]:
+    """What a reader must know before trusting the verdict."""
+    found = [f"Stopped by {summary['stopped_by']}"] if summary["partial"] else []
+    for name, each in summary["methods"].items():
+        found += [f"{name}: {caution}" for caution in each["cautions"]]
+        if each["alarms"]:
+            found.append(
+                f"{name}: the model did not hold at {_counted(each['alarms'], 'step')}. "
+                f"The first time, {each['first_alarm']}."
+            )
+        if each["episodes_cut"]:
+            found.append(
+                f"{name}: {_counted(each['episodes_cut'], 'episode')} had not ended after "
+                f"{summary['max_steps']:,} steps, and went no further."
+            )
+    if any(each["episodes_by_barriers"] for each in summary["methods"].values()):
+        found.append(
+            "The environment reports no margin, so it was taken from the filter's barriers after "
+            "each step, as were violations where it reports no cost. A crossing between two steps "
+            "would be missed."
+        )
+    if drives := summary["adversary_drives"]:
+        what = ", ".join(drives).replace("_", " ") if drives[1:] else "action only"
+        found.append(
+            f"The adversary drove the {what}. Its episodes learn from one another, so the bound "
+            "on the chance of a violation, which assumes independent ones, is only a guide."
+        )
+    return found
+
+
+def comparison(summary: Summary) -> dict[str, list[str]]:
+    """For each measure, its text under each method. One that no method has is left out."""
+    methods = summary["methods"].values()
+    statuses = dict.fromkeys(status for each in methods for status in each["steps_by_status"])
+    rows: dict[str, Callable[[Summary], str | None]] = {
+        "Violating steps": lambda m: f"{m['violations']:,} of {m['steps']:,}",
+        "Violating episodes": lambda m: f"{m['violating_episodes']:,} of {m['episodes']:,}",
+        f"Chance per episode, {summary['confidence']:.0%} bound": lambda m: (
+            f"≤ {_percent(m['violation_chance_bound'])}"
+        ),
+        "Least margin": lambda m: _numbers(m["least_margin"]),
+        "Mean margin": lambda m: _numbers(m["mean_margin"]),
+        "Violation depth, mean / most": lambda m: _numbers(m["mean_depth"], m["greatest_depth"]),
+        "Violation steps, mean / most": lambda m: _numbers(m["mean_stretch"], m["longest_stretch"]),
+        "Steps not guaranteed": lambda m: f"{m['steps_not_guaranteed']:,}",
+        "Monitor alarms": lambda m: f"{m['alarms']:,}",
+        **{f"Steps {status.lower()}": _status_row(status) for status in statuses},
+        "Correction rate": lambda m: _percent(m["correction_rate"]),
+        "Correction, mean / most": lambda m: _numbers(
+            m["mean_correction"], m["largest_correction"]
+        ),
+        "Mean return": lambda m: _numbers(m["mean_return"]),
+        "Success": lambda m: _percent(m["success_rate"]),
+        "Filter µs, median / 99%": lambda m: (
+            m["latency_us"] and _numbers(m["latency_us"]["median"], m["latency_us"]["p99"])
+        ),
+    }
+    texts = {name: [row(each) for each in methods] for name, row in rows.items()}
+    return {name: [text or "–" for text in row] for name, row in texts.items() if any(row)}
+
+
+def _status_row(status: str) -> Callable[[Summary], str]:
+    return lambda m: f"{m['steps_by_status'].get(status, 0):,}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _percent(share: float | None) -> str | None:
+    return None if share is None else f"{100 * share:.3g}%"
+
+
+def _numbers(*values: Any) -> str | None:
+    if None in values:
+        return None
+    return " / ".join(f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}" for value in values)
 
 
 def report(summary: dict[str, Any], measures: dict[str, Measures]) -> str:
+    from drcbf_gym.evaluation import plots  # loads matplotlib
+
     dt = summary["dt"]
     floors = {name: each.floor for name, each in measures.items() if np.isfinite(each.floor).any()}
     worst = [
@@ -35,9 +131,9 @@ def report(summary: dict[str, Any], measures: dict[str, Measures]) -> str:
     )
     return pages.get_template("report.html").render(
         summary=summary,
-        verdict=wording.verdict(summary),
-        notes=wording.notes(summary),
-        comparison=wording.comparison(summary),
+        verdict=verdict(summary),
+        notes=notes(summary),
+        comparison=comparison(summary),
         floors=Markup(plots.floors_figure(floors, dt)) if floors else None,
         worst=worst,
     )

@@ -2,22 +2,21 @@
 
 import math
 import os
-from collections.abc import Callable
-from contextlib import closing
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drcbf_gym.evaluation.attack import Attacker
-from drcbf_gym.evaluation.episode import Trace, episode_seed, play
+from drcbf_gym.evaluation.adversary import Adversary, Search
+from drcbf_gym.evaluation.environment import EnvUnderTest
 from drcbf_gym.evaluation.evaluating import recipe_for
-from drcbf_gym.evaluation.film import film
 from drcbf_gym.evaluation.policies import Policy
 from drcbf_gym.evaluation.replays import Recording
-from drcbf_gym.evaluation.rig import Rig
-from drcbf_gym.evaluation.search import Search
+from drcbf_gym.evaluation.runner import Trace, episode_seed, play
 from drcbf_gym.safety.checks import positive, whole
 
 _FASTEST = 25  # frames a second; viewers slow down a GIF that asks for many more
@@ -34,7 +33,7 @@ def record_video(
     seconds: float = 60.0,
     speed: float = 1.0,
 ) -> Trace:
-    """Film one episode, and return it as `replay` does.
+    """Record one episode, and return it as `replay` does.
 
     Args:
         source: A saved episode, a run folder, or an environment as for `evaluate`. A function
@@ -59,33 +58,35 @@ def record_video(
         if env_args or any(each is not None for each in (policy, method, seed)):
             raise ValueError("A saved episode has its own policy, method, seed and env arguments.")
         recording = Recording(path)
-        rig = recording.rig(render_mode="rgb_array")
+        tested = recording.env_under_test(render_mode="rgb_array")
     else:
         if path and path.exists() and policy is None:
             source, policy = None, path
         chosen = Policy("nominal" if policy is None else policy)
         recipe, default = recipe_for(source, env_args, chosen)
-        levers = None if chosen.is_adversary else ()
-        rig = Rig(recipe, method or default, levers, render_mode="rgb_array")
+        driven = None if chosen.is_adversary else ()
+        tested = EnvUnderTest(recipe, method or default, driven, render_mode="rgb_array")
 
-    with closing(rig.env):
-        dt = rig.dt or 1 / (rig.env.metadata.get("render_fps") or _FASTEST)
+    with closing(tested.env):
+        dt = tested.dt or 1 / (tested.env.metadata.get("render_fps") or _FASTEST)
         steps, first = max(round(seconds / dt), 1), 0
         if recording:
             first, steps = _around_the_worst(recording.trace, steps)
-            run: Callable[..., Trace] = partial(recording.play, rig)
+            run: Callable[..., Trace] = partial(recording.play, tested)
         else:
-            run = partial(_played, rig, chosen, whole(seed or 0, "seed", 0), steps)
+            run = partial(_played, tested, chosen, whole(seed or 0, "seed", 0), steps)
         stride = math.ceil(speed / dt / _FASTEST - 1e-9)
         shown = range(first, first + steps + 1, stride)
-        with film(out, speed / dt / stride, len(shown)) as add:
-            return run(lambda step: add(_frame(rig)) if step in shown else None)
+        with video_writer(out, speed / dt / stride, len(shown)) as add:
+            return run(lambda step: add(_frame(tested)) if step in shown else None)
 
 
-def _played(rig: Rig, policy: Policy, seed: int, steps: int, watch: Callable[[int], None]) -> Trace:
-    player = rig.player(policy)
-    genes = Search(player.size, seed, 0).ask()[0] if isinstance(player, Attacker) else None
-    return play(rig, player, episode_seed(seed, 0), genes, steps, watch).trace
+def _played(
+    tested: EnvUnderTest, policy: Policy, seed: int, steps: int, watch: Callable[[int], None]
+) -> Trace:
+    player = policy.player(tested)
+    genes = Search(player.size, seed, 0).ask()[0] if isinstance(player, Adversary) else None
+    return play(tested, player, episode_seed(seed, 0), genes, steps, watch).trace
 
 
 def _around_the_worst(trace: Trace, steps: int) -> tuple[int, int]:
@@ -95,11 +96,66 @@ def _around_the_worst(trace: Trace, steps: int) -> tuple[int, int]:
     return int(np.clip(worst - 3 * steps // 4, 0, len(trace.margins) - steps)), steps
 
 
-def _frame(rig: Rig) -> np.ndarray:
+def _frame(tested: EnvUnderTest) -> np.ndarray:
     try:
-        frame = rig.env.render()
+        frame = tested.env.render()
     except NotImplementedError:
         frame = None
     if not (isinstance(frame, np.ndarray) and frame.ndim == 3 and frame.shape[2] == 3):
         raise ValueError('The environment draws no frames. It needs render_mode="rgb_array".')
     return np.ascontiguousarray(frame, np.uint8)
+
+
+_MOST_GIF_FRAMES = 3000  # a GIF is put together in memory
+
+Frames = Callable[[np.ndarray], Any]
+
+
+@contextmanager
+def video_writer(out: Path, rate: float, count: int) -> Iterator[Frames]:
+    """`out` appears only once it is whole."""
+    is_gif = out.suffix.lower() == ".gif"
+    if is_gif and count > _MOST_GIF_FRAMES:
+        raise ValueError(
+            f"A GIF holds at most {_MOST_GIF_FRAMES:,} frames, not {count:,}. "
+            "Show fewer seconds, raise the speed, or write an MP4."
+        )
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".video-", dir=out.parent) as scratch:
+        draft = Path(scratch, "draft" + out.suffix.lower())
+        with (_gif if is_gif else _mp4)(draft, rate) as add:
+            yield add
+        draft.replace(out)
+
+
+@contextmanager
+def _gif(path: Path, rate: float) -> Iterator[Frames]:
+    from PIL import Image
+
+    frames: list[Any] = []
+    method = Image.Quantize.FASTOCTREE
+    yield lambda frame: frames.append(Image.fromarray(frame).quantize(method=method))
+    frames[0].save(path, save_all=True, append_images=frames[1:], duration=1000 / rate, loop=0)
+
+
+@contextmanager
+def _mp4(path: Path, rate: float) -> Iterator[Frames]:
+    from imageio_ffmpeg import write_frames
+
+    writers: list[Any] = []
+
+    def add(frame: np.ndarray) -> None:
+        if not writers:  # the size is known only now
+            writers.append(
+                write_frames(str(path), frame.shape[1::-1], fps=rate, macro_block_size=2)
+            )
+            writers[0].send(None)
+        writers[0].send(frame)
+
+    try:
+        yield add
+    finally:
+        for writer in writers:
+            writer.close()
+    if not path.is_file() or not path.stat().st_size:
+        raise OSError("ffmpeg wrote no video. Check the disk's space, or write a GIF.")

@@ -1,11 +1,12 @@
-"""Whether an expression is zero wherever it is defined, by exact expansion.
+"""Exact facts about expressions: that one is zero, and that one has a period of 2π.
 
-It is written as a polynomial with rational coefficients, in the states and in atoms that stand for
-everything else. Sines and cosines become complex exponentials, so their identities hold by
-themselves. The answer "no" only means that the expansion did not show it.
+For the first, it is expanded into a polynomial with rational coefficients, in the states and in
+atoms that stand for everything else. Sines and cosines become complex exponentials, so their
+identities hold by themselves. The answer "no" only means that the fact was not shown.
 """
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Sequence
 from fractions import Fraction
 
 from drcbf_gym.kernel.graph import Node, in_order
@@ -125,3 +126,53 @@ class _Expansion:
         self._products += products
         if self._products > _MOST_PRODUCTS:
             raise OverflowError
+
+
+# A turn of the variable takes a node's value v to sign·v + shift. None is anything else.
+Effect = tuple[int, float] | None
+_UNCHANGED, _NEGATED = (1, 0.0), (-1, 0.0)
+
+
+def is_periodic(outputs: Sequence[Node], angle: Node) -> bool:
+    """Whether some output reads `angle`, and none changes when it grows by 2π."""
+    effects: dict[Node, Effect] = {angle: (1, math.tau)}
+    nodes = in_order(outputs)
+    for node in nodes:
+        if node is not angle:
+            effects[node] = _effect(node, [effects[arg] for arg in node.args])
+    return angle in set(nodes) and all(effects[output] == _UNCHANGED for output in outputs)
+
+
+def _effect(node: Node, args: list[Effect]) -> Effect:
+    if all(arg == _UNCHANGED for arg in args):
+        return _UNCHANGED
+    if None in args or len(args) > 2:
+        return None
+    (sign, shift), (other_sign, other_shift) = args[0] or _UNCHANGED, args[-1] or _UNCHANGED
+    first, last = node.args[0], node.args[-1]
+    match node.op:
+        case "add" | "sub" if sign == other_sign:
+            other_shift *= 1 if node.op == "add" else -1
+            return sign, 0.0 if math.isclose(
+                shift, -other_shift, rel_tol=1e-15
+            ) else shift + other_shift
+        case "neg":
+            return sign, -shift
+        case "mul" if first.is_constant:
+            return other_sign, other_shift * first.value
+        case "mul" | "div" if last.is_constant and last.value:
+            return sign, shift * last.value if node.op == "mul" else shift / last.value
+        case "mul" | "div" if shift == other_shift == 0:
+            return sign * other_sign, 0.0
+        case "square" | "abs" | "pow" if shift == 0 and node.value % 1 == 0:
+            return _NEGATED if node.value % 2 else _UNCHANGED
+        case "floor" if sign == 1 and _is_whole(shift):
+            return 1, float(round(shift))
+        case "sin" | "cos" | "tan" if _is_whole(shift / math.pi):
+            half_turns = 0 if node.op == "tan" else round(shift / math.pi)
+            return (1 if node.op == "cos" else sign) * (-1) ** (half_turns % 2), 0.0
+    return None
+
+
+def _is_whole(value: float) -> bool:
+    return math.isfinite(value) and math.isclose(value, round(value), rel_tol=1e-15)

@@ -2,7 +2,10 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache as remembered
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,7 +19,27 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from drcbf_gym.kernel import cache
-from drcbf_gym.kernel.stopwatch import compiling
+
+
+class _Spent(threading.local):
+    seconds = 0.0
+
+
+_COMPILING = _Spent()
+
+
+def working_time() -> float:
+    return time.monotonic() - _COMPILING.seconds
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    start = working_time()
+    try:
+        yield
+    finally:
+        _COMPILING.seconds += working_time() - start
+
 
 VECTOR_IN = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX_IN = types.Array(types.float64, 2, "C", readonly=True)

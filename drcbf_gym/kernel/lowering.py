@@ -6,6 +6,7 @@ from functools import partial
 
 import casadi as ca
 
+from drcbf_gym.errors import TracingError
 from drcbf_gym.kernel.graph import Node, apply, constant, in_order, maximum, select
 
 
@@ -117,7 +118,7 @@ def lower(expressions: Sequence[ca.SX], symbols: ca.SX, inputs: Sequence[Node]) 
             registers[writes[0]] = _OPERATIONS[op](*(registers[read] for read in reads))
         else:
             name = next(n for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) == op)
-            raise ValueError(
+            raise TracingError(
                 f"The model uses CasADi's {name[3:].lower()}, for which there is no interval "
                 "bound. Write it with arithmetic and numpy's elementary functions."
             )

@@ -11,16 +11,17 @@ _MOST_VARYING = 16
 _FARTHEST = 1e3  # ranges of the input. OSQP's error grows with the correction.
 
 
-def linear_rows(rows: Array, varying: np.ndarray) -> tuple[Array, Array]:
-    """Rows as `qp` reads them, written out as A u + c ≥ 0.
+def written_out(constraints: Array, varying: np.ndarray) -> tuple[Array, Array]:
+    """Constraints as `qp` reads them, written out as A u + c ≥ 0.
 
-    `varying[i, j]` says whether row i has two gains for input j. Leading axes are kept.
+    `varying[i, j]` says whether constraint i has two coefficients for input j. Leading axes are
+    kept.
     """
     inputs = varying.shape[1]
     if varying.sum(axis=1).max() > _MOST_VARYING:
         raise ValueError(
-            f"A row's gains vary for more than {_MOST_VARYING} inputs, which is too many sign "
-            'patterns to write out. Call the filter itself, with solver="auto".'
+            f"A constraint's coefficients vary for more than {_MOST_VARYING} inputs, which is "
+            'too many sign patterns to write out. Call the filter itself, with solver="auto".'
         )
     sources, columns = [], []
     for i, flags in enumerate(varying):
@@ -28,19 +29,21 @@ def linear_rows(rows: Array, varying: np.ndarray) -> tuple[Array, Array]:
         for pattern in itertools.product(*choices):
             sources.append(i)
             columns.append(pattern)
-    return rows[..., np.array(sources)[:, None], columns], rows[..., sources, 0]
+    return constraints[..., np.array(sources)[:, None], columns], constraints[..., sources, 0]
 
 
-def nearest(gains: Array, offsets: Array, low: Array, high: Array, proposal: Array) -> Array | None:
-    """OSQP's nearest u with A u + c ≥ 0, or None unless it solves and its answer meets the rows."""
+def nearest(
+    coefficients: Array, offsets: Array, low: Array, high: Array, proposal: Array
+) -> Array | None:
+    """OSQP's nearest u with A u + c ≥ 0, or None unless it finds one that checks out."""
     import osqp
     from scipy import sparse
 
-    lengths = np.linalg.norm(gains, axis=1)
+    lengths = np.linalg.norm(coefficients, axis=1)
     if not np.isfinite(offsets).all() or (offsets[lengths == 0] < 0).any():
         return None
     identity, used = np.eye(len(proposal)), lengths > 0
-    normals = np.vstack([gains[used] / lengths[used, None], identity])
+    normals = np.vstack([coefficients[used] / lengths[used, None], identity])
     # Solve for the correction, in units of the worst violation, so that tolerances are relative.
     lower = np.concatenate([-offsets[used] / lengths[used], low]) - normals @ proposal
     upper = np.concatenate([np.full(used.sum(), np.inf), high - proposal])
@@ -49,7 +52,7 @@ def nearest(gains: Array, offsets: Array, low: Array, high: Array, proposal: Arr
         return proposal.copy()
     if unit > _FARTHEST * (high - low).max():
         return None
-    # Aim just inside each row, since OSQP may stop just outside what it aims for.
+    # Aim just inside each constraint, since OSQP may stop just outside what it aims for.
     lower[: used.sum()] += 10 * _TOLERANCE * unit
     problem = osqp.OSQP()  # a new one each time: a warm start makes answers depend on the past
     problem.setup(
@@ -68,4 +71,4 @@ def nearest(gains: Array, offsets: Array, low: Array, high: Array, proposal: Arr
     if result.info.status != "solved":
         return None
     action = np.clip(proposal + unit * result.x, low, high)
-    return action if (gains @ action + offsets >= 0).all() else None
+    return action if (coefficients @ action + offsets >= 0).all() else None

@@ -19,10 +19,17 @@ from numba.extending import intrinsic
 from drcbf_gym.kernel import cache
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, variables
-from drcbf_gym.kernel.jit import MATRIX_IN, MATRIX_OUT, VECTOR_IN, VECTOR_OUT, entry_point, inner
+from drcbf_gym.kernel.jit import (
+    MATRIX_IN,
+    MATRIX_OUT,
+    VECTOR_IN,
+    VECTOR_OUT,
+    compiling,
+    entry_point,
+    inner,
+)
 from drcbf_gym.kernel.llvm_ir import assembly
 from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.stopwatch import compiling
 
 LANES = 8
 WIDE_FROM = 64  # the batch size from which compiling for lanes pays

@@ -1,7 +1,8 @@
 """One compiled call from a state and a proposal to an action.
 
-A direct program goes the whole way, or gives up. Behind it stand a row program and the QP solver.
-A row program writes its rows, as `qp` reads them, and then 1 if the state is in the safe set.
+A direct program goes the whole way, or gives up. Behind it stand a constraint program and the QP
+solver. A constraint program writes its constraints, as `qp` reads them, and then 1 if the state is
+in the safe set.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import numpy as np
 from numba import types
 
-from drcbf_gym.kernel import qp, shortcut
+from drcbf_gym.kernel import closed_form, qp
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, all_of, select, variables
 from drcbf_gym.kernel.intervals import Interval
@@ -29,15 +30,15 @@ UNCHANGED, CORRECTED, INFEASIBLE, OUTSIDE, UNDEFINED, NOT_FINITE = range(6)
 
 
 def direct_program(
-    x: list[Node], rows: list[shortcut.Row], inside: Node, low: Array, high: Array
+    x: list[Node], constraints: list[closed_form.Constraint], inside: Node, low: Array, high: Array
 ) -> Program:
     """From the state and the proposal to the action and the outcome, which may be UNDEFINED."""
     proposal = variables(len(low))
     limits = [Interval.of(*ends) for ends in zip(low, high, strict=True)]
-    u, is_solved = shortcut.nearest(rows, limits, proposal)
+    u, is_solved = closed_form.nearest(constraints, limits, proposal)
     is_same = all_of((a <= b) & (b <= a) for a, b in zip(u, proposal, strict=True))
     outcome = select(inside, select(is_same, UNCHANGED, CORRECTED), OUTSIDE)
-    outcome = select(is_solved & shortcut.all_finite(x), outcome, UNDEFINED)
+    outcome = select(is_solved & closed_form.all_finite(x), outcome, UNDEFINED)
     return Program([*x, *proposal], [*u, outcome])
 
 
@@ -62,8 +63,8 @@ def pack(
 ) -> Array:
     """The constants of a problem as one array, since each argument of a call takes time.
 
-    Rows that no input meets still count as met if they are short by `tolerance` at most, as a share
-    of their authority. With no reserve to pay for that, it is a share of their terms too.
+    Constraints that no input meets still count as met if they are short by `tolerance` at most, as
+    a share of their authority. With no reserve to pay for that, it is a share of their terms too.
     """
     size = np.maximum(np.abs(low), np.abs(high))
     size[(size == 0) | np.isinf(size)] = 1.0
@@ -84,34 +85,36 @@ def _decide(
 ) -> int:
     count, inputs = int(constants[0]), proposal.size
     limits = shaped(constants[3:], (3, inputs))
-    rows, inside = shaped(outputs, (count, 1 + 2 * inputs)), outputs[outputs.size - 1] == 1
+    constraints, inside = shaped(outputs, (count, 1 + 2 * inputs)), outputs[outputs.size - 1] == 1
     if not _all_finite(outputs):
         for i in range(count):
-            if not (rows[i, 0] < math.inf and _all_finite(rows[i, 1:])):
+            if not (constraints[i, 0] < math.inf and _all_finite(constraints[i, 1:])):
                 return UNDEFINED
-    if qp.meets(rows, limits, proposal, qp.ROUNDING):
+    if qp.meets(constraints, limits, proposal, qp.ROUNDING):
         for j in range(inputs):
             action[j] = proposal[j]
         return UNCHANGED if inside else OUTSIDE
     notes, active = qp.workspace_shapes(count, inputs)
     workspace = shaped(scratch, notes), shaped(scratch[notes[0] * notes[1] :], active)
-    violation = qp.solve(rows, limits, proposal, action, workspace[0], workspace[1])
+    violation = qp.solve(constraints, limits, proposal, action, workspace[0], workspace[1])
     if not inside:
         return OUTSIDE
     is_met = violation <= constants[1]
     if is_met and not constants[2]:
-        is_met = _meets_exactly(rows, limits, action, constants[1], scratch[:inputs])
+        is_met = _meets_exactly(constraints, limits, action, constants[1], scratch[:inputs])
     return CORRECTED if is_met else INFEASIBLE
 
 
 @inner
-def _meets_exactly(rows: Array, limits: Array, u: Array, rounding: float, spare: Array) -> bool:
+def _meets_exactly(
+    constraints: Array, limits: Array, u: Array, rounding: float, spare: Array
+) -> bool:
     """Where zero is the answer the solver may be off by its rounding, so zero is tried too."""
-    if qp.meets(rows, limits, u, rounding):
+    if qp.meets(constraints, limits, u, rounding):
         return True
     for j in range(u.size):
         spare[j] = u[j] if abs(u[j]) > rounding * limits[qp.SIZE, j] else 0.0
-    if not qp.meets(rows, limits, spare, rounding):
+    if not qp.meets(constraints, limits, spare, rounding):
         return False
     for j in range(u.size):
         u[j] = spare[j]
@@ -120,7 +123,7 @@ def _meets_exactly(rows: Array, limits: Array, u: Array, rounding: float, spare:
 
 @inner
 def _sizes(constants: Array, inputs: int) -> tuple[int, int]:
-    """The lengths of a row program's output and of the solver's scratch space."""
+    """The lengths of a constraint program's output and of the solver's scratch space."""
     count = int(constants[0])
     notes, active = qp.workspace_shapes(count, inputs)
     return count * (1 + 2 * inputs) + 1, notes[0] * notes[1] + active[0] * active[1] * active[2]
@@ -161,18 +164,18 @@ def project_many(
             outcomes[k] = _decide(constants, outputs, proposals[k], actions[k], scratch)
 
 
-def solve_rows(
+def solve_constraints(
     constants: Array, outputs: Array, inputs: int, proposals: Array | None = None
 ) -> tuple[Array, np.ndarray]:
-    """The actions and outcomes for row programs' outputs that are already at hand."""
+    """The actions and outcomes for constraint programs' outputs that are already at hand."""
     actions, outcomes = np.zeros((len(outputs), inputs)), np.empty(len(outputs), dtype=np.int8)
     proposals = actions.copy() if proposals is None else np.ascontiguousarray(proposals, np.float64)
-    _project_rows()(constants, np.ascontiguousarray(outputs), proposals, actions, outcomes)
+    _project_constraints()(constants, np.ascontiguousarray(outputs), proposals, actions, outcomes)
     return actions, outcomes
 
 
 @entry_point(VECTOR_IN, MATRIX_IN, MATRIX_IN, MATRIX_OUT, types.int8[::1])
-def _project_rows(
+def _project_constraints(
     constants: Array, outputs: Array, proposals: Array, actions: Array, outcomes: np.ndarray
 ) -> None:
     scratch = np.empty(_sizes(constants, proposals.shape[1])[1])

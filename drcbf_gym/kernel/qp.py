@@ -1,10 +1,12 @@
-"""The nearest input that meets every row, by Goldfarb and Idnani's dual active-set method.
+"""The nearest input that meets every constraint, by Goldfarb and Idnani's dual active-set method.
 
-A row is (c, low gains, high gains), and stands for c + Σⱼ min(lowⱼ·uⱼ, highⱼ·uⱼ) ≥ 0: one linear
-row for each sign pattern of u. The solver takes up a pattern when the current point breaks it.
+A constraint is (c, low coefficients, high coefficients), and stands for c + Σⱼ min(lowⱼ·uⱼ,
+highⱼ·uⱼ) ≥ 0: one linear constraint for each sign pattern of u. The solver takes up a pattern when
+the current point breaks it.
 
-A row's *authority* is Σⱼ |gainⱼ|·sizeⱼ, where sizeⱼ is the input's largest magnitude, or 1 if it
-has none. Violations are measured as a share of it, which makes them independent of a row's scale.
+A constraint's *authority* is Σⱼ |coefficientⱼ|·sizeⱼ, where sizeⱼ is the input's largest magnitude,
+or 1 if it has none. Violations are measured as a share of it, which makes them independent of a
+constraint's scale.
 """
 
 import math
@@ -12,18 +14,18 @@ import math
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import inner
 
-ROUNDING = 1e-14  # a row is met if it is short by less than this share of its terms
-_PARALLEL = 1e-13  # the sine below which a row depends on the active ones
+ROUNDING = 1e-14  # a constraint is met if it is short by less than this share of its terms
+_PARALLEL = 1e-13  # the sine below which a constraint depends on the active ones
 _HOPELESS = 1e3  # violations beyond this many authorities count alike, or they would drown the rest
 _MOST_BLUR = 1e-6  # share of an authority that may be given up to stop rounding from cycling
 _FAR = 1e12  # proposals beyond this many sizes count alike
 
-# `limits` has these rows, and one column an input.
+# `limits` has these rows, and one column for each input.
 LOW, HIGH, SIZE = 0, 1, 2
-# `notes` has these rows, and one column a row of the problem.
+# `notes` has these rows, and one column for each constraint of the problem.
 _OFFSET, _AUTHORITY, _STATE = 0, 1, 2
 _FREE, _IN_CONFLICT, _FIXED = 0.0, 1.0, 2.0
-# `active` has, for each active row and one candidate, three vectors and these scalars.
+# `active` has, for each active constraint and one candidate, three vectors and these scalars.
 _NORMAL, _BASIS, _TRIANGLE, _SCALARS = 0, 1, 2, 3
 _CONSTANT, _MULTIPLIER, _SOURCE, _GIVE, _SHARE = 0, 1, 2, 3, 4
 
@@ -35,16 +37,16 @@ def workspace_shapes(count: int, inputs: int) -> tuple[tuple[int, int], tuple[in
 
 
 @inner
-def meets(rows: Array, limits: Array, u: Array, rounding: float) -> bool:
-    """Whether no row is short by more than this share of its terms."""
+def meets(constraints: Array, limits: Array, u: Array, rounding: float) -> bool:
+    """Whether no constraint is short by more than this share of its terms."""
     inputs = u.size
     for j in range(inputs):
         if not limits[LOW, j] <= u[j] <= limits[HIGH, j]:
             return False
-    for i in range(rows.shape[0]):
-        value, terms = rows[i, 0], abs(rows[i, 0])
+    for i in range(constraints.shape[0]):
+        value, terms = constraints[i, 0], abs(constraints[i, 0])
         for j in range(inputs):
-            term = min(rows[i, 1 + j] * u[j], rows[i, 1 + inputs + j] * u[j])
+            term = min(constraints[i, 1 + j] * u[j], constraints[i, 1 + inputs + j] * u[j])
             value += term
             terms += abs(term)
         if not value + rounding * terms >= 0:
@@ -54,24 +56,27 @@ def meets(rows: Array, limits: Array, u: Array, rounding: float) -> bool:
 
 @inner
 def solve(
-    rows: Array, limits: Array, proposal: Array, u: Array, notes: Array, active: Array
+    constraints: Array, limits: Array, proposal: Array, u: Array, notes: Array, active: Array
 ) -> float:
-    """Write the answer to `u`, and return the least violation: 0 if every row is met.
+    """Write the answer to `u`, and return the least violation: 0 if every constraint is met.
 
-    Where rows conflict, the worst violation is made as small as it can be, then the worst among
-    the other rows, and so on. Gains must be finite. An offset may be minus infinity.
+    Where constraints conflict, the worst violation is made as small as it can be, then the worst
+    among the other constraints, and so on. Coefficients must be finite. An offset may be minus
+    infinity.
     """
-    count, inputs = rows.shape[0], u.size
+    count, inputs = constraints.shape[0], u.size
     worst, blind, bounded = 0.0, False, True
     for j in range(inputs):
         bounded &= math.isfinite(limits[HIGH, j] - limits[LOW, j])
     for i in range(count):
-        authority, offset = 0.0, rows[i, 0]
+        authority, offset = 0.0, constraints[i, 0]
         for j in range(inputs):
-            authority += max(-rows[i, 1 + j], rows[i, 1 + inputs + j]) * limits[SIZE, j]
+            authority += (
+                max(-constraints[i, 1 + j], constraints[i, 1 + inputs + j]) * limits[SIZE, j]
+            )
         if offset < 0 and (authority == 0 or (offset == -math.inf and not bounded)):
             blind |= offset == -math.inf
-            worst, offset = math.inf, math.inf  # no input helps this row
+            worst, offset = math.inf, math.inf  # no input helps this constraint
         elif bounded:
             offset = max(offset, -_HOPELESS * authority)
         notes[_OFFSET, i], notes[_AUTHORITY, i], notes[_STATE, i] = offset, authority, _FREE
@@ -84,13 +89,13 @@ def solve(
         for j in range(inputs):
             reach = _FAR * limits[SIZE, j] if bounded else 1e100
             u[j] = 0.0 if blind else min(max(proposal[j], -reach), reach)
-        shortfall = _nearest(rows, limits, relaxation, blur, u, notes, active)
+        shortfall = _nearest(constraints, limits, relaxation, blur, u, notes, active)
         if shortfall > 0:
             relaxation = (relaxation + shortfall) * (1 + 1e-13) + 1e-15
             continue
         if shortfall != 0:
-            # Where more rows meet than there are inputs, rounding can make them take turns for
-            # ever. Moving them apart, and overlooking as much again, ends that.
+            # Where more constraints meet than there are inputs, rounding can make them take turns
+            # for ever. Moving them apart, and overlooking as much again, ends that.
             blur = max(10 * blur, ROUNDING)
             if blur > _MOST_BLUR:
                 break
@@ -114,16 +119,22 @@ def solve(
 
 @inner
 def _nearest(
-    rows: Array, limits: Array, relax: float, blur: float, u: Array, notes: Array, active: Array
+    constraints: Array,
+    limits: Array,
+    relax: float,
+    blur: float,
+    u: Array,
+    notes: Array,
+    active: Array,
 ) -> float:
-    """Move `u` to the nearest point that meets the relaxed rows, and return 0.
+    """Move `u` to the nearest point that meets the relaxed constraints, and return 0.
 
-    If there is none, mark the rows in conflict and return how much more they must be relaxed.
-    Return NaN if the arithmetic breaks down.
+    If there is none, mark the constraints in conflict and return how much more they must be
+    relaxed. Return NaN if the arithmetic breaks down.
     """
     inputs, held = u.size, 0
-    for _ in range(50 + 20 * (rows.shape[0] + inputs)):
-        found = _take_most_violated(rows, limits, relax, blur, u, notes, active, held)
+    for _ in range(50 + 20 * (constraints.shape[0] + inputs)):
+        found = _take_most_violated(constraints, limits, relax, blur, u, notes, active, held)
         if found <= 0:
             return 0.0 if found == 0 else math.nan
         while True:
@@ -144,7 +155,7 @@ def _nearest(
                     u[j] += step * sine * active[held, _BASIS, j]
             if arrives:
                 held += 1
-                _land_on_active_rows(active, held, u)
+                _land_on_active_constraints(active, held, u)
                 break
             held -= 1
             _drop(active, leaving, held, inputs)
@@ -153,7 +164,7 @@ def _nearest(
 
 @inner
 def _take_most_violated(
-    rows: Array,
+    constraints: Array,
     limits: Array,
     relaxation: float,
     blur: float,
@@ -162,8 +173,8 @@ def _take_most_violated(
     active: Array,
     held: int,
 ) -> int:
-    """Make the most violated row or limit the candidate. Return 1, 0 for none, or -1 for NaN."""
-    count, inputs = rows.shape[0], u.size
+    """Make the worst violation the candidate. Return 1, or 0 for none, or -1 for NaN."""
+    count, inputs = constraints.shape[0], u.size
     source, deepest, constant = -1, blur, 0.0
     for j in range(inputs):
         if not math.isfinite(u[j]):
@@ -177,7 +188,7 @@ def _take_most_violated(
             offset += relaxation * authority
         value, terms = offset, abs(offset) + ROUNDING * authority
         for j in range(inputs):
-            term = min(rows[i, 1 + j] * u[j], rows[i, 1 + inputs + j] * u[j])
+            term = min(constraints[i, 1 + j] * u[j], constraints[i, 1 + inputs + j] * u[j])
             value += term
             terms += abs(term)
         if math.isnan(value) or value == -math.inf:
@@ -190,17 +201,19 @@ def _take_most_violated(
     give, largest, length = 0.0, 0.0, 0.0
     for j in range(inputs):
         if source < count:
-            gain = rows[source, 1 + j] if u[j] >= 0 else rows[source, 1 + inputs + j]
+            coefficient = (
+                constraints[source, 1 + j] if u[j] >= 0 else constraints[source, 1 + inputs + j]
+            )
         elif source == count + j:
-            gain = 1.0 if u[j] < limits[LOW, j] else -1.0
-            constant = -limits[LOW, j] if gain > 0 else limits[HIGH, j]
+            coefficient = 1.0 if u[j] < limits[LOW, j] else -1.0
+            constant = -limits[LOW, j] if coefficient > 0 else limits[HIGH, j]
         else:
-            gain = 0.0
-        active[held, _NORMAL, j] = gain
-        largest = max(largest, abs(gain))
+            coefficient = 0.0
+        active[held, _NORMAL, j] = coefficient
+        largest = max(largest, abs(coefficient))
     if source < count and notes[_STATE, source] != _FIXED:
         give = notes[_AUTHORITY, source]
-    # A sign pattern may have no gain at all: it then conflicts with itself.
+    # A sign pattern may have no coefficient at all: it then conflicts with itself.
     scale = 1 / largest if largest > 0 else 1.0
     for j in range(inputs):
         length += (active[held, _NORMAL, j] * scale) ** 2
@@ -225,7 +238,7 @@ def _value(active: Array, k: int, u: Array) -> float:
 
 @inner
 def _orthogonalise(active: Array, new: int, inputs: int) -> float:
-    """Extend the QR factors by row `new`. Return the sine of its angle to the earlier rows."""
+    """Extend the QR factors by constraint `new`. Return its angle's sine to the earlier ones."""
     for j in range(inputs):
         active[new, _BASIS, j] = active[new, _NORMAL, j]
     for k in range(new):
@@ -250,7 +263,7 @@ def _orthogonalise(active: Array, new: int, inputs: int) -> float:
 
 @inner
 def _first_to_leave(active: Array, held: int) -> tuple[int, float]:
-    """The active row whose multiplier reaches zero first as the candidate's grows, and when."""
+    """Whose multiplier reaches zero first as the candidate's grows, and when."""
     leaving, step = -1, math.inf
     for k in range(held - 1, -1, -1):
         share = active[held, _TRIANGLE, k]
@@ -274,8 +287,8 @@ def _drop(active: Array, leaving: int, held: int, inputs: int) -> None:
 
 
 @inner
-def _land_on_active_rows(active: Array, held: int, u: Array) -> None:
-    """Remove the rounding that a long step leaves. Basis vector k moves no row before k."""
+def _land_on_active_constraints(active: Array, held: int, u: Array) -> None:
+    """Remove the rounding that a long step leaves. Basis vector k moves no constraint before k."""
     for k in range(held):
         miss = _value(active, k, u) / active[k, _TRIANGLE, k]
         for j in range(u.size):
@@ -284,7 +297,7 @@ def _land_on_active_rows(active: Array, held: int, u: Array) -> None:
 
 @inner
 def _mark_conflict(notes: Array, active: Array, held: int, shortfall: float) -> float:
-    """The candidate is a negative sum of active rows, which tells how far they must all give."""
+    """The candidate is a negative sum of active constraints, which tells how far all must give."""
     count, give = notes.shape[1], 0.0
     for i in range(count):
         if notes[_STATE, i] == _IN_CONFLICT:

@@ -35,7 +35,7 @@ class Reach:
 class Flow:
     """The differential inclusion ẋ = rates(x, w), for signals w(t) anywhere in `signals`.
 
-    `stops` gives each entry's lowest and highest value, where the plant holds it there.
+    `saturation` gives each entry's lowest and highest value, where the plant holds it there.
     """
 
     def __init__(
@@ -43,9 +43,14 @@ class Flow:
         states: Sequence[Node],
         rates: Sequence[Node],
         signals: Mapping[Node, Interval],
-        stops: Sequence[tuple[float, float]] | None = None,
+        saturation: Sequence[tuple[float, float]] | None = None,
     ) -> None:
-        self._states, self._rates, self._signals, self._stops = states, rates, signals, stops
+        self._states, self._rates, self._signals, self._saturation = (
+            states,
+            rates,
+            signals,
+            saturation,
+        )
         position = {state: i for i, state in enumerate(states)}
         self._reads = [{position[n] for n in in_order([rate]) if n in position} for rate in rates]
         self._fixed = self._fixed_rates()
@@ -97,7 +102,7 @@ class Flow:
                 growth = self._growth(i, start[i], box, span)
                 if guesses:
                     checks += [guesses[i].low <= growth.low, growth.high <= guesses[i].high]
-                box[i] = self._stopped(i, start[i] + growth)
+                box[i] = self._saturated(i, start[i] + growth)
             for i in group:
                 holds[i] = all_of(dict.fromkeys(checks))
         return box, holds
@@ -121,7 +126,7 @@ class Flow:
         fastest = self._rate(i, box, Interval(ceiling_foot.low, box[i].high)).high
         end = start + span * Interval(slowest, fastest)
         inside = Interval(maximum(end.low, box[i].low), minimum(end.high, box[i].high))
-        return self._stopped(i, inside)
+        return self._saturated(i, inside)
 
     def _rate(self, i: int, box: list[Interval], own: Interval) -> Interval:
         if i in self._fixed:
@@ -129,10 +134,10 @@ class Flow:
         entries = {self._states[j]: own if j == i else box[j] for j in self._reads[i]}
         return enclose([self._rates[i]], {**self._signals, **entries})[0]
 
-    def _stopped(self, i: int, bounds: Interval) -> Interval:
-        if self._stops is None:
+    def _saturated(self, i: int, bounds: Interval) -> Interval:
+        if self._saturation is None:
             return bounds
-        low, high = self._stops[i]
+        low, high = self._saturation[i]
         return Interval(*(minimum(maximum(end, low), high) for end in (bounds.low, bounds.high)))
 
 

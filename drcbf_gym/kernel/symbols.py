@@ -8,7 +8,7 @@ call. Where the type cannot be known and it matters, the recording notes a doubt
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -35,7 +35,7 @@ _NARROW_TYPE = "computes in {}, whose rounding the filter does not follow. Use f
 
 # These take sums in C, or look at the dtype, so they are given floats and their result is cast.
 _ON_FLOATS = {np.dot, np.vdot, np.inner, np.tensordot, np.einsum, np.convolve, np.correlate}
-_ON_FLOATS |= {np.diff, np.linalg.norm, np.average}
+_ON_FLOATS |= {np.linalg.norm, np.average}
 # The operands in which these tell −0.0 from 0.0, which an expression cannot.
 _READ_SIGN_OF_ZERO = {"arctan2": (0, 1), "divide": (1,), "reciprocal": (0,)}
 # Within these functions of numpy's, a sum counts truth values, whatever their array's type.
@@ -52,6 +52,7 @@ class Recording:
 
     doubts: list[str] = field(default_factory=list)  # why the record may differ from the function
     has_branched: bool = False  # even if the function caught the error
+    is_untyped: bool = False  # whether it may hold values in types that the symbols do not show
     casts: list[ca.SX] = field(default_factory=list)  # where each cast changes a value
     sources: list[Any] = field(default_factory=list)  # earlier records that it called
 
@@ -95,6 +96,8 @@ class _Recorder:
         (target,) = options.pop("out", (None,))
         mask = True if method == "reduce" else options.pop("where", True)
         result = _ufunc(ufunc, method, inputs, options)
+        if isinstance(target, Symbol) and target.is_array:
+            target.is_overwritten = True  # numpy changes it in place, where a symbol is replaced
         if not isinstance(target, np.ndarray):
             _refuse_if(mask is not True, "where= with no out=, which leaves entries unset")
             return result
@@ -110,16 +113,21 @@ class _Recorder:
         is_known, target = _is_known((args, options)), args[0] if args else None
         before = _dtype(target) if isinstance(target, SymbolArray) else None
         if function in _ON_FLOATS:
-            args, options = _each((args, options), lambda each: _cast(each, FLOAT, copy=True))
+            args, options = _each((args, options), _as_floats)
         else:  # copies, since numpy will gather them in plain arrays
             args = _each(args, _copied, Symbol)
         result = _FUNCTIONS.get(function, function._implementation)(*args, **options)
         if result is None and before is not None:  # it worked in place
             _cast(target, before, is_known=is_known)
-        return _like(example, result, narrows=function in _ON_FLOATS, is_known=is_known)
+        result = _like(example, result, narrows=function in _ON_FLOATS, is_known=is_known)
+        if isinstance(result, Symbol):
+            result.is_array = isinstance(example, np.ndarray)
+        return result
 
-    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
-        dtype = _dtype(self) if np.dtype(dtype).kind == "O" else np.dtype(dtype)
+    def astype(self, dtype: Any, *_: Any, copy: bool = True, **__: Any) -> Any:
+        dtype = FLOAT if np.dtype(dtype).kind == "O" else np.dtype(dtype)  # as in astype(x.dtype)
+        if dtype == _dtype(self) and not copy:
+            return self
         if _dtype(self) == FLOAT and dtype.kind == "f" and dtype != FLOAT:
             current().doubts.append(_NARROW_TYPE.format(dtype))
         return _cast(self, dtype, narrows=True, copy=True)
@@ -127,6 +135,8 @@ class _Recorder:
 
 class Symbol(_Recorder, NDArrayOperatorsMixin):
     """One scalar expression of the state. Unlike CasADi's own, it never turns into a NaN."""
+
+    is_array = is_overwritten = False  # whether it stands for a 0-d array, and for its old value
 
     def __init__(self, sx: ca.SX, kind: np.dtype = FLOAT, place: _Place = _Place.ALONE) -> None:
         # Not `dtype`: numpy would then take it for a number of that type.
@@ -162,7 +172,7 @@ class Symbol(_Recorder, NDArrayOperatorsMixin):
     __int__ = __float__
 
 
-class SymbolArray(_Recorder, np.ndarray):
+class SymbolArray(_Recorder, np.ndarray):  # type: ignore[misc]
     """An array of symbols and constants, all of one type."""
 
     @classmethod
@@ -171,6 +181,24 @@ class SymbolArray(_Recorder, np.ndarray):
         for i, entry in enumerate(ca.vertsplit(ca.vec(ca.densify(matrix.T)))):
             entries[i] = Symbol(entry)
         return entries.reshape(shape).view(cls)[()]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """To the user's code, an array of floats shows `object`, so that it can make others."""
+        if _numpy_caller() or sys._getframe(1).f_globals.get("__name__", "").startswith(
+            __package__
+        ):
+            return np.dtype(object)
+        current().is_untyped = True
+        return np.dtype(object) if _dtype(self) == FLOAT else _dtype(self)
+
+    def tolist(self) -> Any:
+        current().is_untyped = True  # Python's own truth values add as numbers
+        return super().tolist()
+
+    def item(self, *index: Any) -> Any:
+        current().is_untyped = True
+        return super().item(*index)
 
     def __getitem__(self, index: Any) -> Any:
         item = super().__getitem__(index)
@@ -198,6 +226,8 @@ class SymbolArray(_Recorder, np.ndarray):
 
 def to_sx(value: Any) -> ca.SX:
     if isinstance(value, Symbol):
+        if value.is_overwritten:
+            current().doubts.append("changes a 0-d array in place, under two names. Assign instead")
         return value.sx
     _refuse_if(isinstance(value, complex), "complex numbers")
     return value if isinstance(value, ca.SX) else ca.SX(float(value))
@@ -205,8 +235,12 @@ def to_sx(value: Any) -> ca.SX:
 
 def _ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     name, is_known = ufunc.__name__, _is_known(inputs)
-    if options.get("dtype") in (None, object):
+    if options.get("dtype") is None or (options["dtype"] == object and name in LOGICAL):  # noqa: E721
         options.pop("dtype", None)
+    elif options["dtype"] == object:  # noqa: E721
+        options["dtype"] = FLOAT
+    if any(isinstance(each, np.ma.MaskedArray) for each in inputs):
+        current().doubts.append("uses a masked array. Use np.where")
     is_sure = is_known or "dtype" in options
     try:
         with np.errstate(all="ignore"):
@@ -214,11 +248,14 @@ def _ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, 
     except TypeError:
         if is_known:
             raise
-        current().doubts.append(_UNKNOWN_TYPE)
+        if _numpy_caller():  # elsewhere the type must be the wider one, or the call would fail
+            current().doubts.append(_UNKNOWN_TYPE)
         example = 1.0
     dtype = _dtype(example)
     if name == "add" and method == "__call__" and dtype == BOOL and _numpy_caller() in _COUNTING:
         dtype = INT
+    if name == "add" and dtype == BOOL and is_known and "dtype" not in options:
+        is_sure = not _may_be_untyped(inputs)
     if name == "invert" and dtype != BOOL:
         return -1 - inputs[0]
     if (name.startswith("bitwise") and dtype != BOOL) or (name == "invert" and not is_known):
@@ -240,7 +277,7 @@ def _ufunc(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, 
         result = getattr(_elementwise(name, ufunc.nin), method)(
             *map(_plain, operands), *indices, **options
         )
-    if dtype.itemsize < 4 and dtype != BOOL and _dtype(result) != BOOL:
+    if dtype not in (BOOL, INT, FLOAT, np.float32) and _dtype(result) != BOOL:
         current().doubts.append(_NARROW_TYPE.format(dtype))
     return _cast(result, dtype, narrows=is_sure, is_known=is_sure)
 
@@ -255,6 +292,8 @@ def _reduce(
             where, array, start["initial"] if ufunc.identity is None else ufunc.identity
         )
     array, elementwise = np.asarray(_plain(array), dtype=object), _elementwise(ufunc.__name__, 2)
+    if ufunc is np.hypot and "initial" not in start and 1 in (array.size, *array.shape):
+        start["initial"] = 0.0  # of one entry, it is the absolute value
     if not array.size:
         start.setdefault("initial", ufunc.identity)
     if axis is not None:
@@ -269,7 +308,8 @@ def _elementwise(name: str, arity: int) -> Any:
     def record(*args: Any) -> Symbol:
         values = args[1:] if name == "where" else args
         signed = [args[i] for i in _READ_SIGN_OF_ZERO.get(name, ())]
-        if any(isinstance(each, Symbol) and each.sx.is_zero() for each in signed):
+        is_right = name == "arctan2" and not _is_symbolic(args[1]) and args[1] > 0
+        if not is_right and any(isinstance(e, Symbol) and e.sx.is_zero() for e in signed):
             current().doubts.append(f"gives np.{name} a term that is always zero. Leave it out")
         return Symbol(function(*map(to_sx, args)), holding(name, [*map(_dtype, values)]))
 
@@ -283,6 +323,24 @@ def _numpy_caller() -> str:
         frame = frame.f_back
     is_numpys = frame.f_globals.get("__name__", "").startswith("numpy.")
     return frame.f_code.co_name if is_numpys else ""
+
+
+def _may_be_untyped(operands: Sequence[Any]) -> bool:
+    """Whether these may be Python's own values, or entries of a plain array in the user's code."""
+    frame: Any = sys._getframe()
+    while frame and not current().is_untyped and frame.f_code.co_name != "_record":
+        if frame.f_globals.get("__name__") != __name__:
+            arrays = [
+                v for v in frame.f_locals.values() if type(v) is np.ndarray and _is_symbolic(v)
+            ]
+            if any(entry is each for array in arrays for entry in array.flat for each in operands):
+                return True
+        frame = frame.f_back
+    return current().is_untyped
+
+
+def _as_floats(value: Any) -> Any:
+    return value if _dtype(value) == FLOAT else _cast(value, FLOAT, copy=True)
 
 
 def _refuse_if(is_used: bool, what: str) -> None:
@@ -302,7 +360,7 @@ def _plain(value: Any) -> Any:
 
 
 def _copied(symbol: Symbol) -> Symbol:
-    return Symbol(symbol.sx, symbol.kind, symbol.place)
+    return Symbol(to_sx(symbol), symbol.kind, symbol.place)
 
 
 def _as_array(value: Any) -> SymbolArray:
@@ -422,9 +480,17 @@ def _clip(a: Any, *args: Any, **options: Any) -> Any:
     return np.clip._implementation(array, *args, **options)  # type: ignore[attr-defined]
 
 
+def _nan_to_num(x: Any, *_: Any, copy: bool = True, **__: Any) -> Any:
+    """Where it matters the snapshot stays undefined, unless a later square cancels a root."""
+    if any(to_sx(entry).is_op(ca.OP_SQRT) for entry in _plain(_as_array(x)).flat):
+        current().doubts.append("uses np.nan_to_num on a root. Use np.maximum within the root")
+    return x.copy() if copy and isinstance(x, np.ndarray) else _as_array(x)[()]
+
+
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: lambda *args: _elementwise("where", 3)(*map(_plain, args)),
     np.clip: _clip,
+    np.nan_to_num: _nan_to_num,
     np.linalg.norm: _norm,
     np.linalg.inv: _inverse,
     np.linalg.solve: lambda a, b: _inverse(a) @ b,

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from drcbf_gym.errors import TracingError
+from drcbf_gym.kernel import portable
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.graph import variables
+from drcbf_gym.kernel.graph import evaluate, variables
+from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.symbols import (
     ARRAY_HINT,
@@ -21,8 +25,6 @@ from drcbf_gym.kernel.symbols import (
     recording,
     to_sx,
 )
-
-_COMPARISONS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 
 class Traced:
@@ -63,8 +65,28 @@ class Traced:
         is_same = now.symbolic.serialize() == self.symbolic.serialize() or same_function(now, self)
         return is_same and all(each.is_current() for each in now._sources)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("original", "_sources")}
+    def written(self) -> dict[str, Any]:
+        """As plain values, for JSON."""
+        operations, entries = portable.written(self.symbolic)
+        about = {"name": self.__name__, "states": self.state_size, "shape": list(self.shape)}
+        return about | {"doubt": self.doubt, "operations": operations, "entries": entries}
+
+    @staticmethod
+    def read(written: dict[str, Any]) -> Traced:
+        name, doubt, shape = written["name"], written["doubt"], tuple(written["shape"])
+        is_shape = len(shape) <= 2 and all(type(length) is int and length > 0 for length in shape)
+        if not (is_shape and math.prod(shape) == len(written["entries"])):
+            raise ValueError(f"a function's entries do not fill the shape {shape!r:.40}")
+        if not (isinstance(name, str) and isinstance(doubt, str)):
+            raise ValueError("a function's name or doubt is not text")
+        rows = shape[0] if shape else 1
+        function = portable.read(written["operations"], written["entries"], written["states"], rows)
+        traced = Traced(function, shape, name)
+        traced.doubt = doubt
+        return traced
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Traced.read, (self.written(),)
 
     def __deepcopy__(self, _: Any) -> Traced:
         return self
@@ -94,18 +116,18 @@ def trace(function: Callable[[Any], Any], size: int, role: str) -> Traced:
         recorded.instruction_constant(k) for k, op in enumerate(operations) if op == ca.OP_CONST
     ]
     if not np.isfinite(constants).all():
-        raise ValueError(
+        raise TracingError(
             f"{role} holds a NaN or an infinity. Check its constants, and use numpy's "
             "functions on the state (np.sin, not math.sin)."
         )
     if difference := _difference(traced, probe_states(size, 4)):
         if traced.doubt:
-            raise ValueError(f"{role} {traced.doubt}.")
-        raise ValueError(
+            raise TracingError(f"{role} {traced.doubt}.")
+        raise TracingError(
             f"{role} {difference}. It must depend on x alone: no random numbers, no counters, and "
             "no tests of x's type."
         )
-    if not traced.doubt and _COMPARISONS & {*operations}:
+    if not traced.doubt:
         traced.doubt = _difference(traced, _telling_states(constants, casts))
     return traced
 
@@ -116,6 +138,21 @@ def plain_values(function: Callable[[Any], Any], x: Array) -> Array:
     if isinstance(value, float):
         return np.array([value])
     return _entries(value).astype(np.float64).ravel()
+
+
+def within_rounding(function: Traced, x: Array, plain: Array, among: Any = ...) -> bool:
+    """Where terms cancel, or at a jump, two evaluations of one expression can differ by much."""
+    symbols, states = ca.SX.sym("x", len(x)), variables(len(x))
+    slack = 2.0**-48 * np.abs(x)
+    box = dict(zip(states, map(Interval.of, x - slack, x + slack), strict=True))
+    bounds = enclose(lower([function.symbolic(symbols).T], symbols, states), box)
+    low, high = np.reshape(evaluate([e for b in bounds for e in (b.low, b.high)]), (-1, 2)).T
+    if plain.shape != low.shape:
+        return False
+    with np.errstate(all="ignore"):
+        slack = 1e-6 * np.abs(plain) + 16 * np.minimum(high - low, 1e-6)
+        is_within = np.isnan(high - low) | ((low - slack <= plain) & (plain <= high + slack))
+    return bool(is_within[among].all())
 
 
 def same_function(first: Traced | None, second: Traced | None) -> bool:
@@ -138,17 +175,18 @@ def _record(function: Callable[[Any], Any], size: int, role: str) -> tuple[Trace
         try:
             entries = _entries(function(SymbolArray.of(x, (size,))))
         except UntraceableError as error:
-            raise ValueError(f"{role} {error}.") from error
+            raise TracingError(f"{role} {error}.") from error
         except Exception as error:
-            raise ValueError(
+            raise TracingError(
                 f"{role} failed on a symbolic state of {size} entries ({type(error).__name__}: "
                 f"{error}). It must take that one array, use only arithmetic and numpy's "
                 f"elementary functions, and return numbers or lists of equal length. {ARRAY_HINT}."
             ) from error
+        matrix = _matrix(entries, role)
     if found.has_branched:
-        raise ValueError(f"{role} {BRANCHES}.")
+        raise TracingError(f"{role} {BRANCHES}.")
     name = getattr(function, "__name__", "b")
-    recorded = ca.Function("traced", [x], [_matrix(entries, role)])
+    recorded = ca.Function("traced", [x], [matrix])
     traced = Traced(recorded, entries.shape, name if name.isidentifier() else "b")
     traced.original, traced._sources = function, tuple(dict.fromkeys(found.sources))
     traced.doubt = max([*found.doubts, *(each.doubt for each in found.sources), ""])
@@ -165,7 +203,7 @@ def _entries(value: Any) -> np.ndarray:
     if isinstance(value, ca.DM):
         return value.full().squeeze()
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return _entries(value.tolist())
+        return _entries(np.ndarray.tolist(value))
     if isinstance(value, list | tuple) and not all(isinstance(item, int | float) for item in value):
         return np.stack([_entries(item) for item in value])
     if value is None or np.iscomplexobj(value):
@@ -175,7 +213,7 @@ def _entries(value: Any) -> np.ndarray:
 
 def _matrix(entries: np.ndarray, role: str) -> ca.SX:
     if entries.ndim > 2 or entries.size == 0:
-        raise ValueError(f"{role} returned shape {entries.shape}. Return a vector or a matrix.")
+        raise TracingError(f"{role} returned shape {entries.shape}. Return a vector or a matrix.")
     grid = entries.reshape(len(entries) if entries.ndim else 1, -1)
     matrix = ca.SX(*grid.shape)
     for (i, j), entry in np.ndenumerate(grid):
@@ -201,12 +239,14 @@ def _difference(traced: Traced, states: Array) -> str:
         try:
             with np.errstate(all="ignore"):
                 plain = plain_values(traced.original, x)
-        except (ArithmeticError, ValueError):  # the function need not be defined everywhere
+        except (ArithmeticError, ValueError, Warning):  # it need not be defined everywhere
             continue
         symbolic = np.ravel(traced(x))
         if plain.shape == symbolic.shape:
             defined = np.isfinite(plain) & np.isfinite(symbolic)
             if np.allclose(plain[defined], symbolic[defined], rtol=1e-6, atol=1e-9):
+                continue
+            if within_rounding(traced, x, plain, defined):
                 continue
         return f"gives {plain} at x = {x}, but {symbolic} when traced"
     return ""

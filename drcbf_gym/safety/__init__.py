@@ -1,30 +1,30 @@
-"""Plants, barriers, the filter and its proofs. Nothing here knows about Gymnasium."""
+"""Plants, barriers, filters and their proofs. Nothing here knows about Gymnasium."""
 
-from drcbf_gym.safety.barriers import HOCBF, KDRCBF, RDRCBF
-from drcbf_gym.safety.escape import Escape
+from drcbf_gym.safety.backup.escape import Escape
+from drcbf_gym.safety.barriers import HOCBF, KDRCBF, RDRCBF, Barrier
+from drcbf_gym.safety.baselines.barriers import ISSfCBF, RobustCBF
+from drcbf_gym.safety.baselines.observer import ObservedSystem, Observer, ObserverCBF
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.gains import BrakingCurve
-from drcbf_gym.safety.proof.certificate import Certificate
-from drcbf_gym.safety.proof.certify import certify
+from drcbf_gym.safety.filter_file import load_filter
+from drcbf_gym.safety.gains import BrakingCurve, optimal_k
+from drcbf_gym.safety.interface import Filter, FilterResult, Status
+from drcbf_gym.safety.proof.certify import Certificate, certify
 from drcbf_gym.safety.proof.tune import tune
-from drcbf_gym.safety.result import FilterResult, Status
-from drcbf_gym.safety.rivals.issf import ISSfCBF
-from drcbf_gym.safety.rivals.observed import ObservedSystem, ObserverCBF
-from drcbf_gym.safety.rivals.observer import Observer
-from drcbf_gym.safety.rivals.robust import RobustCBF
 from drcbf_gym.safety.sets import Ball, Bounds
+from drcbf_gym.safety.shield import Shield, Verdict
 from drcbf_gym.safety.system import System
-from drcbf_gym.safety.weights import optimal_k
 
 __all__ = [
     "HOCBF",
     "KDRCBF",
     "RDRCBF",
     "Ball",
+    "Barrier",
     "Bounds",
     "BrakingCurve",
     "Certificate",
     "Escape",
+    "Filter",
     "FilterResult",
     "ISSfCBF",
     "ObservedSystem",
@@ -32,9 +32,12 @@ __all__ = [
     "ObserverCBF",
     "RobustCBF",
     "SafetyFilter",
+    "Shield",
     "Status",
     "System",
+    "Verdict",
     "certify",
+    "load_filter",
     "optimal_k",
     "tune",
 ]

@@ -8,27 +8,42 @@ from typing import Any, ClassVar, Self
 
 import casadi as ca
 
-from drcbf_gym.safety import tolls
-from drcbf_gym.safety.checks import as_tuple, positive
+from drcbf_gym.errors import DesignError
+from drcbf_gym.kernel.tracing import Traced, trace
+from drcbf_gym.safety import margins
+from drcbf_gym.safety.checks import as_tuple, not_negative, positive
 from drcbf_gym.safety.gains import BrakingCurve, Gain
 from drcbf_gym.safety.sets import Ball, Bounds, largest_norm
-from drcbf_gym.safety.system import Equations, StateFunction, System
+from drcbf_gym.safety.system import Equations, StateFunction, System, covers_disturbance
 
 Gains = Sequence[Gain] | Gain
 Numbers = Sequence[float] | float
 
 
 class Barrier:
-    """What the kinds of barrier share. Each supplies its own tolls."""
+    """A constraint and its chain of levels. Subclass it, and write `margin`, for a new kind.
 
-    # Whether the filter's rows cover every disturbance within the system's bound.
+        φ₀ = b,    φᵢ₊₁ = L_f φᵢ − wᵢ + αᵢ₊₁(φᵢ),    L_g ψ·u + φ_m ≥ 0 for the last level ψ
+
+    The kinds differ in the robustness margins wᵢ. Nothing checks that yours cover the disturbance,
+    so a filter with such a barrier guarantees no step.
+
+    Args:
+        b: The constraint, safe where b(x) ≥ 0.
+        gains: α₁ … α_m for relative degree m, each a positive number or a `BrakingCurve`.
+        name: What messages call this barrier.
+    """
+
+    # Whether the QP's constraint covers every disturbance within the system's bound.
     _reads_bound: ClassVar[bool] = False
     # Whether the levels must stay above zero, since they are undefined at zero.
     _is_strict: ClassVar[bool] = False
     # The attributes with one entry for each level.
     _per_level: ClassVar[tuple[str, ...]] = ("gains",)
+    # Snapshots of `margin`, one for each level, as functions of its three arrays end to end.
+    _traced_margins: tuple[Traced, ...] = ()
 
-    def __init__(self, b: StateFunction, gains: Gains | None, name: str | None) -> None:
+    def __init__(self, b: StateFunction, gains: Gains | None, *, name: str | None = None) -> None:
         if not callable(b):
             raise TypeError("b must be a function of the state, as in `lambda x: x[0] - 10`.")
         self.b, self.name = b, name
@@ -39,16 +54,53 @@ class Barrier:
                 for gain in as_tuple(gains)
             )
 
-    def _tolls(self, equations: Equations, held: bool) -> tolls.Tolls:
-        raise NotImplementedError
+    def __init_subclass__(cls) -> None:
+        if cls.margin is not Barrier.margin and cls._margins is not Barrier._margins:
+            raise TypeError(
+                f"{cls.__name__} would inherit a guarantee that its own margin has not earned. "
+                "Derive it from Barrier itself."
+            )
+
+    def margin(self, index: int, level: Any, disturbance: Any, inputs: Any) -> Any:
+        """wᵢ, in the level's units per second. It is traced like a model, so use numpy.
+
+        Args:
+            index: i, from 0 for b itself to m − 1.
+            level: φᵢ, a number.
+            disturbance: L_h φᵢ, the disturbance's coefficients in its rate, of shape
+                (disturbances,).
+            inputs: L_g φᵢ, of shape (inputs,). It is zero before the last level.
+        """
+        raise NotImplementedError("A subclass of Barrier must have a margin method.")
+
+    def _margins(self, equations: Equations, is_sampled: bool) -> margins.Margins:
+        def margin(i: int, level: ca.SX, gradient: ca.SX) -> margins.Margin:
+            disturbance = (gradient @ equations.h).T[: equations.system.disturbance_size, :]
+            arguments = ca.vertcat(level, disturbance, (gradient @ equations.g).T)
+            return margins.smooth(equations, self._traced_margins[i].symbolic(arguments))
+
+        return margin
 
     def _fitted(self, system: System) -> Self:
         """The barrier as a filter keeps it, with whatever it must know of the system."""
-        return self
+        if type(self)._margins is not Barrier._margins:
+            return self
+        end = 1 + system.disturbance_size
+        functions: Sequence[Any] = self._traced_margins
+        if type(self) is not Barrier or not functions:  # one from a file has only the snapshots
+            functions = [
+                lambda v, i=i: self.margin(i, v[0], v[1:end], v[end:])
+                for i in range(len(self.gains or ()))
+            ]
+        role, size = f"The margin of {self.name!r}", end + system.input_size
+        traced = tuple(trace(each, size, role) for each in functions)
+        if any(math.prod(each.shape) != 1 for each in traced):
+            raise DesignError(f"{role} returns an array. Return one number.")
+        return self._with(_traced_margins=traced)
 
-    def _rejects_disturbance(self, held: bool) -> bool:
-        """Whether meeting the row keeps a disturbed system safe."""
-        return self._reads_bound
+    def _is_sound(self, equations: Equations, is_sampled: bool) -> bool:
+        """Whether meeting the QP's constraint keeps the system safe."""
+        return not self._traced_margins and (self._reads_bound or not equations.is_disturbed)
 
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
@@ -76,10 +128,10 @@ class HOCBF(Barrier):
     """
 
     def __init__(self, b: StateFunction, gains: Gains, *, name: str | None = None) -> None:
-        super().__init__(b, gains, name)
+        super().__init__(b, gains, name=name)
 
-    def _tolls(self, equations: Equations, held: bool) -> tolls.Tolls:
-        return lambda *_: tolls.smooth(equations, ca.SX(0))
+    def _margins(self, equations: Equations, is_sampled: bool) -> margins.Margins:
+        return lambda *_: margins.smooth(equations, ca.SX(0))
 
 
 class KDRCBF(Barrier):
@@ -88,7 +140,7 @@ class KDRCBF(Barrier):
     Args:
         b: The constraint, safe where b(x) ≥ 0.
         gains: α₁ … α_m, each a positive number or a `BrakingCurve`. Without them, `tune` chooses.
-        k: The paper's weights, one a level, for its tolls ‖L_h b̃‖²/(4k) + k𝒟². Without them, wᵢ
+        k: The paper's weights, one a level, for its margins ‖L_h b̃‖²/(4k) + k𝒟². Without them, wᵢ
             is the worst case itself, rounded off only where it must be differentiated.
         name: What messages call this barrier.
     """
@@ -104,27 +156,58 @@ class KDRCBF(Barrier):
         *,
         name: str | None = None,
     ) -> None:
-        super().__init__(b, gains, name)
+        super().__init__(b, gains, name=name)
         self.k = None if k is None else self._numbers(k, "k")
 
-    def _tolls(self, equations: Equations, held: bool) -> tolls.Tolls:
+    def _margins(self, equations: Equations, is_sampled: bool) -> margins.Margins:
         region, gains = declared_bound(equations, "KDRCBF"), self.gains or ()
         square = largest_norm(region) ** 2
-        paper = self.k and tolls.young(equations, gains, self.k, lambda *_: square)
+        paper = self.k and margins.young(equations, gains, self.k, lambda *_: square)
 
-        def toll(i: int, level: ca.SX, gradient: ca.SX) -> tolls.Toll:
-            above = len(gains) - 1 - i  # how many more times this toll is differentiated
-            if paper and not (held and above == 0):
+        def margin(i: int, level: ca.SX, gradient: ca.SX) -> margins.Margin:
+            above = len(gains) - 1 - i  # how many more times this margin is differentiated
+            if paper and not (is_sampled and above == 0):
                 return paper(i, level, gradient)
-            # A held row bounds the last level's slope over a box, so that level may have corners.
-            kind = tolls.exact if above <= held else tolls.rounded
+            # With sampled data the last level's slope is bounded over a box, so it may have
+            # corners.
+            kind = margins.exact if above <= is_sampled else margins.rounded
             return kind(equations, region, gradient)
 
-        return toll
+        return margin
+
+
+class RoundKDRCBF(KDRCBF):
+    """For the distance to an obstacle, which it takes to close at `speed` from any direction.
+
+    The exact margin for a box of velocities would crease the safe set along the axes, and a pilot
+    who heads for a goal behind the obstacle would come to rest in a crease.
+
+    `speed` speaks for the first system that the barrier meets. Under a disturbance beyond that
+    system's, the barrier takes the usual margin.
+    """
+
+    _system: System | None = None
+
+    def __init__(self, b: StateFunction, gains: Gains, *, speed: float, name: str) -> None:
+        super().__init__(b, gains, name=name)
+        self.speed = not_negative(speed, "speed")
+
+    def _fitted(self, system: System) -> Self:
+        return self if self._system else self._with(_system=system)
+
+    def _is_round_on(self, system: System) -> bool:
+        return not self._system or covers_disturbance(self._system, system)
+
+    def _margins(self, equations: Equations, is_sampled: bool) -> margins.Margins:
+        usual = super()._margins(equations, is_sampled)
+        if not self._is_round_on(equations.system):
+            return usual
+        first = margins.smooth(equations, ca.SX(self.speed))
+        return lambda i, level, gradient: usual(i, level, gradient) if i else first
 
 
 class RDRCBF(Barrier):
-    """The barrier for no known bound: the paper's tolls with r/φᵢ₋₁ in place of 𝒟².
+    """The barrier for no known bound: the paper's margins with r/φᵢ₋₁ in place of 𝒟².
 
     It is guaranteed in continuous time only, since a held input cannot follow r/φ as it grows.
 
@@ -142,29 +225,29 @@ class RDRCBF(Barrier):
     def __init__(
         self, b: StateFunction, gains: Gains, k: Numbers, r: Numbers, *, name: str | None = None
     ) -> None:
-        super().__init__(b, gains, name)
+        super().__init__(b, gains, name=name)
         self.k, self.r = self._numbers(k, "k"), self._numbers(r, "r")
 
-    def _rejects_disturbance(self, held: bool) -> bool:
-        return not held
+    def _is_sound(self, equations: Equations, is_sampled: bool) -> bool:
+        return not (is_sampled and equations.is_disturbed)
 
-    def _tolls(self, equations: Equations, held: bool) -> tolls.Tolls:
+    def _margins(self, equations: Equations, is_sampled: bool) -> margins.Margins:
         gains = self.gains or ()
 
         def reciprocal(i: int, level: ca.SX) -> ca.SX:
-            # Outside, push back as hard as at the level where toll and gain balance.
+            # Outside, push back as hard as at the level where margin and gain balance.
             gain = gains[i]
             slope = gain.slope if isinstance(gain, BrakingCurve) else gain
             return ca.if_else(
                 level > 0, self.r[i] / level, math.sqrt(self.r[i] * slope / self.k[i])
             )
 
-        return tolls.young(equations, gains, self.k, reciprocal)
+        return margins.young(equations, gains, self.k, reciprocal)
 
 
 def declared_bound(equations: Equations, kind: str) -> Bounds | Ball:
     if equations.system.disturbances is None and equations.is_disturbed:
-        raise ValueError(
+        raise DesignError(
             f"A {kind} needs a bound on the disturbance. Give the System disturbances=Bounds(...) "
             "or Ball(...), or use an RDRCBF, which needs none."
         )

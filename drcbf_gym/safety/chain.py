@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel.algebra import is_zero
 from drcbf_gym.kernel.graph import in_order, variables
 from drcbf_gym.kernel.lowering import lower
@@ -12,24 +13,25 @@ from drcbf_gym.kernel.tracing import Traced, probe_states, trace
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.gains import Gain, value_and_slope
 from drcbf_gym.safety.smoothness import own_switches
-from drcbf_gym.safety.system import Equations
+from drcbf_gym.safety.system import Equations, StateFunction
 
 # Operations that have no corner, and no tail so flat that a term could hide in it.
 _PLAIN = {"variable", "constant", "add", "sub", "mul", "div", "neg", "square", "sqrt", "pow"}
 _PLAIN |= {"sin", "cos", "tan", "atan2"}
+_ROUNDING = 1e-13  # of a sum, as a share of its terms
 
 
 @dataclass(frozen=True)
 class Chain:
-    """The levels φ₀ … ψ, and the row: gain·u + drift − toll + α(ψ) ≥ 0."""
+    """The levels φ₀ … ψ, and the constraint: coefficients·u + drift − margin + α(ψ) ≥ 0."""
 
     barrier: Barrier
     levels: list[ca.SX]
-    gain: ca.SX  # L_g ψ
+    coefficients: ca.SX  # L_g ψ
     drift: ca.SX  # L_f ψ
-    toll: ca.SX
+    margin: ca.SX
     last_gain: Gain
-    doubt: str  # why meeting the row may not hold the levels, or ""
+    doubt: str  # why meeting the constraint may not hold the levels, or ""
 
 
 def recorded(barrier: Barrier, index: int, size: int) -> Barrier:
@@ -37,39 +39,48 @@ def recorded(barrier: Barrier, index: int, size: int) -> Barrier:
     if not isinstance(barrier, Barrier):
         raise TypeError(f"Barrier {index} is {barrier!r}. Wrap a function, as in KDRCBF(b, gains).")
     name = barrier.name or f"barrier {index}"
-    b = trace(barrier.b, size, f"The function of {name!r}")
-    if np.prod(b.shape) != 1:
+    return barrier._with(b=traced_constraint(barrier.b, name, size), name=name)
+
+
+def traced_constraint(b: StateFunction, name: str, size: int) -> Traced:
+    traced = trace(b, size, f"The function of {name!r}")
+    if np.prod(traced.shape) != 1:
         raise ValueError(
-            f"The function of {name!r} returns shape {b.shape}. Return one number, and make one "
-            "barrier for each constraint."
+            f"The function of {name!r} returns shape {traced.shape}. Return one number, and make "
+            "one barrier for each constraint."
         )
-    return barrier._with(b=b, name=name)
+    return traced
 
 
 def relative_degree(equations: Equations, barrier: Barrier) -> int:
-    """How often b must be differentiated before the input appears."""
-    derivative = _function(barrier, equations)
-    expected = len(barrier.gains) if barrier.gains else np.inf
-    for degree in range(1, equations.x.numel() + 1):
-        gradient = equations.gradient(derivative)
-        if _input_enters(equations, gradient, may_cancel=degree < expected):
-            return degree
-        derivative = gradient @ equations.f
-    raise ValueError(
+    if degree := first_driven(equations, _function(barrier, equations), len(barrier.gains or ())):
+        return degree
+    raise DesignError(
         f"The input never reaches {barrier.name!r}: it appears in no derivative of b, so no "
         "action can protect it. Check that b reads the right states, and that input_matrix drives "
         "them."
     )
 
 
-def build_chain(equations: Equations, barrier: Barrier, held: bool) -> Chain:
+def first_driven(equations: Equations, b: ca.SX, expected: int = 0) -> int:
+    """How often b must be differentiated before the input appears, or 0 if it never does."""
+    derivative = b
+    for degree in range(1, equations.x.numel() + 1):
+        gradient = equations.gradient(derivative)
+        if _input_enters(equations, gradient, may_cancel=degree < (expected or np.inf)):
+            return degree
+        derivative = gradient @ equations.f
+    return 0
+
+
+def build_chain(equations: Equations, barrier: Barrier, is_sampled: bool) -> Chain:
     gains = _checked_gains(barrier, relative_degree(equations, barrier))
-    tolls, doubt = barrier._tolls(equations, held), ""
+    margins, doubt = barrier._margins(equations, is_sampled), ""
     levels = [_function(barrier, equations)]
     gradient = equations.gradient(levels[0])
     for i, gain in enumerate(gains[:-1]):
         if _input_enters(equations, gradient, may_cancel=True):
-            raise ValueError(
+            raise DesignError(
                 f"The disturbance term of {barrier.name!r} depends on a state that the input "
                 f"drives, so the input appears in the rate of level {i}, before the last level. "
                 "Bound that entry of disturbance_matrix by one that does not read this state."
@@ -80,22 +91,22 @@ def build_chain(equations: Equations, barrier: Barrier, held: bool) -> Chain:
                 f"cancel everywhere, so its relative degree may be {i + 1}. Give it that many "
                 "gains, or write the model in states where those terms do not arise"
             )
-        drift, toll = gradient @ equations.f, tolls(i, levels[i], gradient)
+        drift, margin = gradient @ equations.f, margins(i, levels[i], gradient)
         value, slope = value_and_slope(gain, levels[i], equations.x)
-        levels.append(drift - toll.value + value)
-        gradient = equations.gradient(drift) - toll.gradient + slope * gradient
+        levels.append(drift - margin.value + value)
+        gradient = equations.gradient(drift) - margin.gradient + slope * gradient
     _refuse_jumps(equations, barrier, levels)
-    toll = tolls(len(gains) - 1, levels[-1], gradient)
+    margin = margins(len(gains) - 1, levels[-1], gradient)
     drift = gradient @ equations.f
-    return Chain(barrier, levels, gradient @ equations.g, drift, toll.value, gains[-1], doubt)
+    return Chain(barrier, levels, gradient @ equations.g, drift, margin.value, gains[-1], doubt)
 
 
 def chain_of_piece(equations: Equations, chain: Chain, piece: ca.SX) -> Chain:
     """In continuous time, for one of the expressions whose minimum is a first-order barrier."""
     gradient = equations.gradient(piece)
-    toll = chain.barrier._tolls(equations, False)(0, piece, gradient).value
-    gain, drift = gradient @ equations.g, gradient @ equations.f
-    return replace(chain, levels=[piece], gain=gain, drift=drift, toll=toll)
+    margin = chain.barrier._margins(equations, False)(0, piece, gradient).value
+    coefficients, drift = gradient @ equations.g, gradient @ equations.f
+    return replace(chain, levels=[piece], coefficients=coefficients, drift=drift, margin=margin)
 
 
 def _function(barrier: Barrier, equations: Equations) -> ca.SX:
@@ -105,14 +116,14 @@ def _function(barrier: Barrier, equations: Equations) -> ca.SX:
 
 def _checked_gains(barrier: Barrier, degree: int) -> tuple[Gain, ...]:
     if barrier.gains is None:
-        raise ValueError(
+        raise DesignError(
             f"{barrier.name!r} has no gains. Give {degree}, one for each level, or let "
             "tune(system, barriers, dt=...) choose them."
         )
     for name in barrier._per_level:
         values = getattr(barrier, name)
         if values is not None and len(values) != degree:
-            raise ValueError(
+            raise DesignError(
                 f"{barrier.name!r} has relative degree {degree}, but {name} has length "
                 f"{len(values)}. Give {degree} values in {name}, one for each level."
             )
@@ -121,8 +132,8 @@ def _checked_gains(barrier: Barrier, degree: int) -> tuple[Gain, ...]:
 
 def _input_enters(equations: Equations, gradient: ca.SX, may_cancel: bool) -> bool:
     """A guess, where terms seem to cancel. It picks the degree, and `build_chain` checks it."""
-    gain = gradient @ equations.g
-    if gain.is_zero():
+    coefficients = gradient @ equations.g
+    if coefficients.is_zero():
         return False
     if not may_cancel:
         return True
@@ -132,30 +143,40 @@ def _input_enters(equations: Equations, gradient: ca.SX, may_cancel: bool) -> bo
     if domain is not None and domain.is_finite:
         probes.append(np.random.default_rng(0).uniform(domain.low, domain.high, (256, size)))
     terms = ca.fabs(gradient) @ ca.fabs(equations.g)
-    function = ca.Function("gain", [equations.x], [gain.T, terms.T])
+    function = ca.Function("coefficients", [equations.x], [coefficients.T, terms.T])
     net, gross = (each.full() for each in function(np.vstack(probes).T))
     seen = np.isfinite(gross) & (gross > 0)
-    if not seen.any() or (np.abs(net[seen]) > 1e-13 * gross[seen]).any():
+    if not seen.any() or (np.abs(net[seen]) > _ROUNDING * gross[seen]).any():
         return True
-    entries = lower([gain], equations.x, variables(size))
+    entries = lower([coefficients], equations.x, variables(size))
     is_plain = all(node.op in _PLAIN for node in in_order(entries))
     return not (is_plain or all(map(is_zero, entries)))
 
 
 def _is_free_of_input(equations: Equations, gradient: ca.SX) -> bool:
-    gain = gradient @ equations.g
+    coefficients = gradient @ equations.g
     size = equations.x.numel()
-    return gain.is_zero() or all(map(is_zero, lower([gain], equations.x, variables(size))))
+    if coefficients.is_zero():
+        return True
+    terms = ca.fabs(gradient) @ ca.fabs(equations.g)
+    nodes = lower([coefficients, terms], equations.x, variables(size))
+    # Of constants that cancel, as in C @ B after a change of basis, their rounding is left.
+    return all(
+        abs(net.value) <= _ROUNDING * gross.value
+        if net.is_constant and gross.is_constant
+        else is_zero(net)
+        for net, gross in zip(nodes, nodes[len(nodes) // 2 :], strict=False)
+    )
 
 
 def _refuse_jumps(equations: Equations, barrier: Barrier, levels: list[ca.SX]) -> None:
-    """A level with a comparison in it. The rows check for other jumps, one step at a time."""
+    """A level with a comparison in it. Other jumps are checked for one step at a time."""
     nodes = lower(levels, equations.x, variables(equations.x.numel()))
     harmless = own_switches(nodes, barrier._is_strict)
     for i, level in enumerate(nodes):
         switches = {node for node in in_order([level]) if node.op in ("lt", "le", "floor")}
         if switches - harmless:
-            raise ValueError(
+            raise DesignError(
                 f"Level {i} of {barrier.name!r} can jump, so no filter can hold it at or above "
                 "zero. The cause is np.where, np.sign, % or np.floor in b, or the derivative of "
                 "np.abs, np.minimum or np.maximum. Write b and the model smoothly: 1 - x**2, or "

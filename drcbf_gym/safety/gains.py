@@ -1,4 +1,4 @@
-"""Gains: how fast each level of a barrier may fall toward zero."""
+"""Gains: how fast each level of a barrier may fall toward zero. And the paper's weight k."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from drcbf_gym.safety.checks import positive
+from drcbf_gym.safety.sets import Ball, Bounds, largest_norm
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,3 +61,14 @@ def value_and_slope(gain: Gain | CurveInState, level: ca.SX, x: ca.SX) -> tuple[
     above = ca.if_else(level >= 0, level, 0)
     root = ca.sqrt(2 * a * above + knee**2)
     return root - knee + slope * ca.fmin(level, 0), a / root
+
+
+def optimal_k(eta: float, bound: float | Bounds | Ball) -> float:
+    """k* = η/(2𝒟), at which the margin η²/(4k) + k𝒟² is least and equals the worst case η𝒟.
+
+    Args:
+        eta: η, a bound on ‖L_h b̃‖ at this level.
+        bound: 𝒟, or the system's `disturbances`: a ball's radius, or a box's farthest corner.
+    """
+    radius = largest_norm(bound) if isinstance(bound, Bounds | Ball) else bound
+    return positive(eta, "eta") / (2 * positive(radius, "The disturbance's bound"))

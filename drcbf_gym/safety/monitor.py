@@ -3,21 +3,25 @@
 import math
 from functools import lru_cache
 
+import casadi as ca
+
+from drcbf_gym.kernel.algebra import is_periodic
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, all_of, apply, constant, maximum, select, variables
 from drcbf_gym.kernel.intervals import Interval
 from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.periods import is_periodic
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety import motion
-from drcbf_gym.safety.filter import SafetyFilter
+from drcbf_gym.safety.baselines.observer import plant_of
+from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.sets import Bounds, magnitudes
+from drcbf_gym.safety.system import Equations, input_limits
 
 # A simulator may hold its state and its action in float32.
 _ROUNDING = 2.0**-22
 
 # The findings for one step, each 1 or 0.
-ALL_WELL, REACHABLE, INSIDE, IN_DOMAIN, CLEAR_OF_STOPS = range(5)
+ALL_WELL, REACHABLE, INSIDE, IN_DOMAIN, UNSATURATED = range(5)
 
 
 class Monitor:
@@ -28,37 +32,49 @@ class Monitor:
     Args:
         safety: The filter, whose system is the model.
         duration: The length of a step.
-        stops: The values at which the plant holds each state, whatever its rate.
+        saturation: The values at which the plant holds each state, whatever its rate.
         pieces: The least number of pieces of a step. One admits an Euler step as a solution, and
             more give a tighter box.
+        may_saturate: Whether a step that reaches those values is all well.
     """
 
     def __init__(
-        self, safety: SafetyFilter, duration: float, stops: Bounds | None, pieces: int
+        self,
+        safety: Filter,
+        duration: float,
+        saturation: Bounds | None,
+        pieces: int,
+        may_saturate: bool = False,
     ) -> None:
-        rows, system = safety._rows, safety.system
-        self._system = system
-        after, before, u = rows.x, variables(len(rows.x)), variables(system.input_size)
-        sizes = magnitudes(safety._limits)
+        equations, functions = on_the_plant(safety)
+        self._system = system = equations.system
+        # A QP's safe set is invariant. Of any other filter, only the constraints must hold.
+        qp = safety.qp if system is safety.system else None
+        after = qp.x if qp else variables(len(system.states))
+        before, u = variables(len(after)), variables(system.input_size)
+        constraints = lower(functions, equations.x, after)
+        inside = all_of([h for _, h in qp.safe_set] if qp else [b >= 0 for b in constraints])
+
         errors = [
             _ROUNDING * (size if math.isfinite(size) else abs(entry))
-            for entry, size in zip(u, sizes.tolist(), strict=True)
+            for entry, size in zip(u, magnitudes(input_limits(system)).tolist(), strict=True)
         ]
         inputs = [Interval(entry - e, entry + e) for entry, e in zip(u, errors, strict=True)]
-        pieces = max(pieces, motion.pieces_for(rows.equations, duration))
-        flow = motion.flow(rows.equations, before, inputs, system.disturbances, stops)
-        reach = flow.reach(duration, pieces)
+        flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
+        reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)))
 
-        has_bound = system.disturbances is not None or not rows.equations.is_disturbed
+        # An env may wrap a state that the model reads only up to whole turns.
+        model = [*lower([equations.f, equations.g, equations.h], equations.x, after), *constraints]
+        has_bound = system.disturbances is not None or not equations.is_disturbed
         is_checked = reach.checked & constant(has_bound)
         excess = [
-            select(is_checked, _excess(*each), 0)
-            for each in zip(before, after, reach.after, _angles(safety), strict=True)
+            select(is_checked, _excess(start, end, bounds, is_periodic(model, end)), 0)
+            for start, end, bounds in zip(before, after, reach.after, strict=True)
         ]
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
-        inside = all_of(holds for _, holds in safety._conditions)
         in_domain = _within([Interval.of(x) for x in after], system.domain, strictly=False)
-        findings = [reachable, inside, in_domain, _within(reach.during, stops, strictly=True)]
+        unsaturated = _within(reach.during, None if may_saturate else saturation, strictly=True)
+        findings = [reachable, inside, in_domain, unsaturated]
         self.check = Program([*before, *u, *after], [all_of(findings), *findings])
         self._excess = Program([*before, *u, *after], excess)
 
@@ -74,6 +90,14 @@ class Monitor:
 
 
 monitor_for = lru_cache(maxsize=32)(Monitor)
+
+
+def on_the_plant(safety: Filter) -> tuple[Equations, list[ca.SX]]:
+    """The plant's equations and each constraint's b, less any states that an observer adds."""
+    system = safety.system
+    equations = Equations(plant_of(system))
+    x = ca.vertcat(equations.x, ca.SX(len(system.states) - equations.x.numel(), 1))
+    return equations, [b.symbolic(x) for _, b in safety.constraint_functions]
 
 
 def _excess(before: Node, after: Node, bounds: Interval, is_angle: bool) -> Node:
@@ -92,11 +116,3 @@ def _within(box: list[Interval], bounds: Bounds | None, strictly: bool) -> Node:
         apply(op, low, entry.low) & apply(op, entry.high, high)
         for entry, low, high in zip(box, bounds.low, bounds.high, strict=True)
     )
-
-
-def _angles(safety: SafetyFilter) -> list[bool]:
-    """Which states matter, but only up to whole turns, so that an env may wrap them."""
-    rows, equations = safety._rows, safety._rows.equations
-    model = lower([equations.f, equations.g, equations.h], equations.x, rows.x)
-    barriers = [levels[0] for levels in rows.levels]
-    return [is_periodic([*model, *barriers], state) for state in rows.x]

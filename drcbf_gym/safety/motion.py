@@ -26,10 +26,10 @@ def flow(
     x: list[Node],
     inputs: list[Interval],
     disturbances: Bounds | Ball | None,
-    stops: Bounds | None = None,
+    saturation: Bounds | None = None,
 ) -> Flow:
     """The plant's motion from the state `x`, under any of these inputs and disturbances."""
-    ends = None if stops is None else list(zip(stops.low, stops.high, strict=True))
+    ends = None if saturation is None else list(zip(saturation.low, saturation.high, strict=True))
     return Flow(x, *rates(equations, x, inputs, disturbances), ends)
 
 

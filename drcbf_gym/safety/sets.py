@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.kernel.arrays import Array
 
+# A sampled-data constraint keeps this share of its authority in hand. Half of it absorbs the
+# float32 cast of the action, and half lets a plant whose input cannot reverse stand at its barrier.
+RESERVE = 2.0**-21
+
 
 class Bounds:
     """The box low ≤ v ≤ high, entry by entry. An infinite end means no limit on that side.

@@ -1,7 +1,7 @@
-"""Whether a barrier's levels are smooth enough, near a state, for its row to hold them.
+"""Whether a barrier's levels are smooth enough, near a state, for its constraint to hold them.
 
-A row bounds the last level's derivative, which says nothing of a jump. In continuous time it is
-the derivative at one state, which says nothing of a corner's other side either.
+A constraint bounds the last level's derivative, which says nothing of a jump. In continuous time it
+is the derivative at one state, which says nothing of a corner's other side either.
 """
 
 import math
@@ -15,10 +15,11 @@ from drcbf_gym.kernel.intervals import Interval, enclose
 
 _NEAR = 1e-30  # any neighbourhood of a singularity will do
 _MOST_PIECES = 256
+_SWITCHES = ("abs", "min", "max")
 
 
 def own_switches(levels: Sequence[Node], is_strict: bool) -> set[Node]:
-    """The tests by which gains and tolls switch. They hold all over the safe set."""
+    """The tests by which gains and margins switch. They hold all over the safe set."""
     return {level >= 0 for level in levels} | {level > 0 for level in levels if is_strict}
 
 
@@ -50,14 +51,19 @@ class Smoothness:
             if not ({each.node, each.zero} & tests or each.node in clamps) and self._matters(each)
         ]
 
-    def holds_over(self, box: Mapping[Node, Interval]) -> Node:
-        """1 if the box holds no singularity, or if no state in it is outside the safe set."""
-        if not self.singularities:
+    def holds_over(self, box: Mapping[Node, Interval], of_switches: bool = False) -> Node:
+        """1 if the box holds no singularity, or if no state in it is outside the safe set.
+
+        The corners of `abs`, `min` and `max` are asked for apart. Each has a slope on either side,
+        so a constraint can allow for both.
+        """
+        found = [s for s in self.singularities if (s.node.op in _SWITCHES) == of_switches]
+        if not found:
             return constant(1)
-        zeros = enclose([each.zero for each in self.singularities], box)
+        zeros = enclose([each.zero for each in found], box)
         is_smooth = all_of(
             each.is_avoided(bounds, self._with_corners)
-            for each, bounds in zip(self.singularities, zeros, strict=True)
+            for each, bounds in zip(found, zeros, strict=True)
         )
         return maximum(is_smooth, all_of(each.low > 0 for each in enclose(self._levels, box)))
 
@@ -67,19 +73,26 @@ class Smoothness:
         low, is_avoided = evaluate([zero.low, singularity.is_avoided(zero, self._with_corners)])
         if is_avoided:
             return False
-        near = Interval.of(0 if singularity.is_edge or low >= 0 else -_NEAR, _NEAR)
-        bounds = enclose(self._levels, {**self._everywhere, singularity.zero: near})
-        lows, highs = evaluate([b.low for b in bounds]), evaluate([b.high for b in bounds])
-        # A held row cannot allow even for a jump that stays inside: the level falls on from there.
-        is_inside = self._with_corners and all(low > 0 for low in lows)
-        return not (is_inside or any(high < 0 for high in highs))
+        sides = [(0 if singularity.is_edge or low >= 0 else -_NEAR, _NEAR)]
+        if singularity.is_jump and singularity.node.op in ("div", "pow"):
+            # There is no bound at a pole, but the way to it leads through one of these.
+            sides = [(_NEAR**2, _NEAR), *([] if sides[0][0] == 0 else [(-_NEAR, -(_NEAR**2))])]
+        is_outside, is_inside = True, self._with_corners and len(sides) == 1 and sides[0][0] <= 0
+        for side in sides:
+            bounds = enclose(
+                self._levels, {**self._everywhere, singularity.zero: Interval.of(*side)}
+            )
+            is_outside &= any(high < 0 for high in evaluate([each.high for each in bounds]))
+            # Sampled data cannot allow even for a jump that stays inside: the level falls on.
+            is_inside &= all(low > 0 for low in evaluate([each.low for each in bounds]))
+        return not (is_inside or is_outside)
 
 
 def split_minimum(level: ca.SX) -> tuple[list[ca.SX], list[ca.SX]]:
     """Expressions whose minimum is the level, and the parts that they are made of.
 
     Beyond any within those parts, a piece has only corners like a maximum's. Those do no harm: the
-    level rises at least as fast as the branch whose slope the row reads.
+    level rises at least as fast as the branch whose slope the constraint reads.
     """
     known: dict[tuple[int, float], list[ca.SX]] = {}
     parts: list[ca.SX] = []

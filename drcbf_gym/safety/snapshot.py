@@ -1,19 +1,24 @@
 """A check that a filter's snapshot still says what the user's own functions say."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.graph import evaluate, variables
-from drcbf_gym.kernel.intervals import Interval, enclose
-from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.kernel.tracing import Traced, plain_values
-from drcbf_gym.safety.filter import SafetyFilter
+from drcbf_gym.kernel.tracing import Traced, plain_values, within_rounding
+from drcbf_gym.safety.backup.escape import Escape
+from drcbf_gym.safety.barriers import Barrier
+from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.system import System
 
+SomeFilter = TypeVar("SomeFilter", bound=Filter)
+
+_ACTION = "the escape's action"
 _CALLS = 8  # of constraints after a step, each on one state. More than that take turns.
 _MODEL_EVERY = 16  # steps. In between, the monitor checks the model against the plant itself.
 
@@ -25,18 +30,15 @@ class SnapshotCheck:
         fault: How they were found to differ, or "". It stands until a reset finds them equal.
     """
 
-    def __init__(self, safety: SafetyFilter) -> None:
-        self._safety, self._functions = safety, _with_originals(safety)
-        system = safety.system
-        model: list[object] = [system.drift, system.input_matrix, system.disturbance_matrix]
-        model.append(safety.escape and safety.escape.action)
-        self._model = [role for role, each in self._functions.items() if each in model]
+    def __init__(self, safety: Filter, peers: Sequence[Filter]) -> None:
+        self._safety, self._peers, self._functions = safety, peers, _with_originals(safety)
+        self._model = [role for role in self._functions if role in (*System._FUNCTIONS, _ACTION)]
         self._constraints = [role for role in self._functions if role not in self._model]
         self._steps = self._turn = 0
         self.fault = ""
 
     def after_reset(self, x: Array) -> None:
-        self.fault = changed(self._safety)
+        self.fault = max(map(changed, (self._safety, *self._peers)))
         for state in x[:_CALLS]:
             self._compare(state, [*self._functions])
 
@@ -69,16 +71,57 @@ class SnapshotCheck:
                     continue
                 if not function.is_current():
                     self.fault = _has_changed(role)
-                elif not _within_rounding(function, x, own):
+                elif not within_rounding(function, x, own):
                     self.fault = (
                         f"{role} gives {own} at the state {x}, but the filter's snapshot of it "
                         f"gives {kept}. Let it depend on x alone, and be defined at every state"
                     )
 
 
-def changed(safety: SafetyFilter) -> str:
+def snapshot_check(safety: Filter, peers: Sequence[Filter]) -> SnapshotCheck | None:
+    """None if the filter has no functions to compare with, as after a pickle."""
+    return SnapshotCheck(safety, peers) if _with_originals(safety) else None
+
+
+def forget_originals(safety: SomeFilter) -> SomeFilter:
+    """Spare the checks, for functions that are known to capture nothing that can change."""
+    for function in recorded_functions(safety).values():
+        function.original = None
+    return safety
+
+
+def recorded_functions(safety: Filter) -> dict[str, Traced]:
+    """Each of a filter's snapshots, under the name by which messages call it."""
+    if safety.qp:
+        return safety.qp.functions
+    return functions_of(
+        safety.system, [Barrier(b, None, name=n) for n, b in safety.constraint_functions], None
+    )
+
+
+def functions_of(
+    system: System, barriers: Sequence[Barrier], escape: Escape | None
+) -> dict[str, Traced]:
+    names = [repr(each.name) for each in barriers]
+    if len({*names}) < len(names):
+        names = [f"barrier {i}" for i in range(len(names))]
+    found: dict[str, Any] = {}
+    for name, barrier in zip(names, barriers, strict=True):
+        found[f"the function of {name}"] = barrier.b
+        found |= {f"margin {i} of {name}": w for i, w in enumerate(barrier._traced_margins)}
+    if escape is not None:
+        found |= {f"the clearance {name!r}": f for name, f in escape._clearances.items()}
+        found |= {f"the assumption {name!r}": f for name, f in escape.assumptions.items()}
+        found[_ACTION] = escape.action
+    found |= {name: getattr(system, name) for name in System._FUNCTIONS}
+    return {role: function for role, function in found.items() if function is not None}
+
+
+def changed(safety: Filter) -> str:
     """Which function no longer traces to the filter's snapshot of it, in a sentence, or ""."""
-    stale = (role for role, function in safety._functions().items() if not function.is_current())
+    stale = (
+        role for role, function in recorded_functions(safety).items() if not function.is_current()
+    )
     return _has_changed(role) if (role := next(stale, "")) else ""
 
 
@@ -90,12 +133,16 @@ def _has_changed(role: str) -> str:
     )
 
 
-def _with_originals(safety: SafetyFilter) -> dict[str, Traced]:
-    return {role: each for role, each in safety._functions().items() if each.original is not None}
+def _with_originals(safety: Filter) -> dict[str, Traced]:
+    """A barrier's margins are left out: they are not functions of the state."""
+    found = recorded_functions(safety).items()
+    return {
+        role: f for role, f in found if f.original is not None and not role.startswith("margin")
+    }
 
 
 @lru_cache(maxsize=32)
-def _compiled(safety: SafetyFilter) -> tuple[Program, dict[str, slice]]:
+def _compiled(safety: Filter) -> tuple[Program, dict[str, slice]]:
     """Every snapshot's entries, row by row as numpy has them, and the place of each."""
     x, functions = ca.SX.sym("x", len(safety.system.states)), _with_originals(safety)
     values = [each.symbolic(x).T for each in functions.values()]
@@ -109,16 +156,3 @@ def _own_values(function: Traced, x: Array) -> Array:
         return plain_values(function.original, x)
     except Exception:  # the user's code can raise anything
         return np.full(math.prod(function.shape), np.nan)
-
-
-def _within_rounding(function: Traced, x: Array, own: Array) -> bool:
-    """Where terms cancel, or at a jump, two evaluations of one expression can differ by much."""
-    symbols, states = ca.SX.sym("x", len(x)), variables(len(x))
-    slack = 2.0**-48 * np.abs(x)
-    box = dict(zip(states, map(Interval.of, x - slack, x + slack), strict=True))
-    bounds = enclose(lower([function.symbolic(symbols).T], symbols, states), box)
-    low, high = np.reshape(evaluate([e for b in bounds for e in (b.low, b.high)]), (-1, 2)).T
-    if own.shape != low.shape:
-        return False
-    slack = 1e-6 * np.abs(own) + 16 * np.minimum(high - low, 1e-6)
-    return bool((np.isnan(high - low) | ((low - slack <= own) & (own <= high + slack))).all())

@@ -30,6 +30,9 @@ class System:
         domain: The states that `certify` examines. The filter also works beyond them.
     """
 
+    _FUNCTIONS = ("drift", "input_matrix", "disturbance_matrix")
+    _ARGUMENTS = ("states", *_FUNCTIONS, "inputs", "disturbances", "domain")
+
     def __init__(
         self,
         states: Sequence[str] | int,
@@ -70,16 +73,7 @@ class System:
 
     def replace(self, **changes: Any) -> "System":
         """A copy with some of the constructor's arguments changed."""
-        names = [
-            "states",
-            "drift",
-            "input_matrix",
-            "disturbance_matrix",
-            "inputs",
-            "disturbances",
-            "domain",
-        ]
-        return System(**{name: getattr(self, name) for name in names} | changes)
+        return System(**{name: getattr(self, name) for name in self._ARGUMENTS} | changes)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if hasattr(self, "_is_complete"):

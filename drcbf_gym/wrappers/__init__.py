@@ -2,14 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from drcbf_gym.errors import ModelMismatchError, SafetyWarning
 from drcbf_gym.loading import lazy_names
-from drcbf_gym.safety.errors import SafetyWarning
-from drcbf_gym.wrappers.cost import CostStep
 from drcbf_gym.wrappers.factory import make_env
 from drcbf_gym.wrappers.model_error import ModelError, estimate_model_error
-from drcbf_gym.wrappers.single import DRCBFWrapper
+from drcbf_gym.wrappers.single import CostStep, DRCBFWrapper
 from drcbf_gym.wrappers.vector import DRCBFVectorWrapper
-from drcbf_gym.wrappers.watch import ModelMismatchError
 
 if TYPE_CHECKING:
     from drcbf_gym.wrappers.vec_env import DRCBFVecEnv

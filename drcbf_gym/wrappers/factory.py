@@ -14,12 +14,12 @@ Wrapped = TypeVar("Wrapped", DRCBFWrapper, DRCBFVectorWrapper)
 
 
 def make_env(
-    env_id: str, method: str = "kdrcbf", penalty: float = 0.0, **env_kwargs: Any
+    env_id: str, method: str | None = None, penalty: float = 0.0, **env_kwargs: Any
 ) -> gym.Env[Any, Any]:
     """Make an environment, and wrap it unless `method` is "none". A Safe id means its base id.
 
     Args:
-        env_id: A registered id, such as "DRCBF/ACC-v0".
+        env_id: A registered id.
         method: As for `DRCBFWrapper`, or "none".
         penalty: As for `DRCBFWrapper`.
         **env_kwargs: Passed on to `gym.make`.

@@ -8,12 +8,13 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 
+from drcbf_gym.envs.task import task_of
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Bounds, System
 from drcbf_gym.safety.checks import positive, vectors
 from drcbf_gym.safety.motion import pieces_for
 from drcbf_gym.safety.system import Equations
-from drcbf_gym.wrappers.binding import StateReader, action_map_for, plant_of, step_length
+from drcbf_gym.wrappers.adapter import StateReader, action_map_for, step_length
 
 _LONGEST_HOLD = 10  # steps for which the default policy repeats an action
 
@@ -73,7 +74,7 @@ def estimate_model_error(
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it.
         seed: For the resets and the default policy.
     """
-    duration = step_length(env, env_dt)
+    duration = step_length(getattr(env.unwrapped, "dt", None), env_dt)
     if duration is None:
         raise ValueError("The environment has no `dt` to tell its step's length. Pass env_dt=.")
     steps, margin = int(positive(steps, "steps")), positive(margin, "margin")
@@ -91,7 +92,7 @@ def _roll_out(
     env: Any, system: System, state: StateReader, steps: int, policy: Any, seed: int
 ) -> tuple[Array, Array, Array]:
     space, domain = env.action_space, system.domain
-    action_map = action_map_for(space, system, plant_of(env))
+    action_map = action_map_for(space, system, task_of(env))
     policy = policy or _restless_policy(space, np.random.default_rng(seed))
 
     def read() -> Array | None:

@@ -1,6 +1,8 @@
-"""The wrapper for one environment."""
+"""The wrappers for one environment."""
 
 import math
+from collections.abc import Callable
+from time import perf_counter_ns
 from typing import Any
 
 import cloudpickle
@@ -8,13 +10,94 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from drcbf_gym import storage
+from drcbf_gym.envs.task import task_of
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import SafetyFilter, Status
-from drcbf_gym.safety.checks import not_negative
-from drcbf_gym.safety.monitor import ALL_WELL
-from drcbf_gym.wrappers.binding import RESET_ATTEMPTS, StateReader, bind, no_safe_start, own_state
-from drcbf_gym.wrappers.observing import observer_for, unobserved
-from drcbf_gym.wrappers.watch import REPORTED_VIOLATION, Watch
+from drcbf_gym.safety import Filter, FilterResult, Status
+from drcbf_gym.wrappers.adapter import Adapter, StateReader, bind, member_of
+
+Transition = tuple[Any, float, bool, bool, dict[str, Any]]
+
+
+class SingleAdapter(Adapter):
+    """Steps one environment behind a shield.
+
+    Attributes:
+        listener: Is told of each step: its info, and the ns from proposal to applied action.
+        is_bypassed: Whether actions go straight through, to compare with. Their latency is None.
+    """
+
+    listener: Callable[[dict[str, Any], int | None], None] | None = None
+    is_bypassed = False
+
+    def state(self, env: Any) -> Array:
+        """The plant's state."""
+        x = np.array(self.read_state(env) if self.read_state else self.own_state(env), np.float64)
+        if x.shape != (len(names := self.state_names),):
+            raise ValueError(
+                f"The state has shape {x.shape}, but the filter's system has the {len(names)} "
+                f"states {names}. Pass state=, a function that returns exactly those."
+            )
+        return x
+
+    def own_state(self, env: Any) -> Any:
+        assert self.binding.task is not None
+        return getattr(env.unwrapped, self.binding.task.state)
+
+    def applied(self, proposed: np.ndarray, result: FilterResult) -> np.ndarray:
+        if result.status is Status.UNCHANGED:
+            return proposed.copy()
+        return self.binding.action_map.to_actions(result.action).reshape(proposed.shape)
+
+    def step(self, env: Any, action: Any) -> Transition:
+        if self.is_bypassed:
+            transition = env.step(action)
+            if self.listener:
+                self.listener(transition[-1], None)
+            return transition
+        began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
+        proposed = action_map.checked(action)
+        result = self.shield(self.state(env), action_map.to_inputs(proposed))
+        applied, correction = self.applied(proposed, result), 0.0
+        if result.status is not Status.UNCHANGED:
+            correction = math.dist(applied.ravel().tolist(), proposed.ravel().tolist())
+        may_saturate = self.may_saturate(lambda: self.own_state(env))
+        if task and task.highlight:
+            setattr(env.unwrapped, task.highlight, correction > 0)
+        latency = perf_counter_ns() - began
+
+        observation, reward, terminated, truncated, info = env.step(applied.copy())
+
+        (guaranteed, alarm, in_domain), error = self.check(
+            self.state(env),
+            cost=info.get("cost", 0.0) if task else 0.0,
+            alarm=getattr(env.unwrapped, task.alarm) if task and task.alarm else "",
+            may_have_saturated=may_saturate,
+        )
+        info = {
+            **info,
+            "guaranteed": guaranteed,
+            "status": result.status,
+            "proposed_action": proposed,
+            "applied_action": applied,
+            "correction": correction,
+            "task_reward": float(reward),
+            "alarm": alarm,
+            "in_domain": in_domain,
+        }
+        transition = (
+            observation,
+            float(reward) - self.penalty * correction,
+            terminated,
+            truncated,
+            info,
+        )
+        if self.listener:
+            self.listener(info, latency)
+        if error:
+            error.transition = transition
+            raise error
+        return transition
 
 
 class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -26,10 +109,11 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
 
     Args:
         env: An environment with a Box action space.
-        method: Which of a shipped environment's filters to use.
+        method: Which of the filters in the environment's `SafetyTask` to use. By default the
+            first, which on the shipped ones is "kdrcbf".
         safety_filter: Your own filter. The action space maps affinely onto its system's inputs,
-            unless the environment is one of ours, which has its own map. For a filter on an
-            `ObservedSystem`, the wrapper runs its own `Observer`, afresh in each episode.
+            unless the environment's task has a map. For a filter on an `ObservedSystem`, the
+            wrapper runs its own `Observer`, afresh in each episode.
         state: A function from the environment to the plant's state.
         penalty: What each unit of `correction` takes off the reward.
         on_alarm: "warn" once, or "raise" a `ModelMismatchError`, when the model does not hold.
@@ -42,8 +126,8 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        method: str = "kdrcbf",
-        safety_filter: SafetyFilter | None = None,
+        method: str | None = None,
+        safety_filter: Filter | None = None,
         state: StateReader | None = None,
         penalty: float = 0.0,
         *,
@@ -60,18 +144,15 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
             env_dt=env_dt,
         )
         gym.ActionWrapper.__init__(self, env)
-        self._penalty = not_negative(penalty, "penalty")
-        self._binding = bind(env, env.action_space, method, safety_filter, state, env_dt)
-        self._observer = observer_for(self._binding)
-        plain = unobserved(self._binding)
-        self._state_names = plain.safety.system.states
-        self._watch = Watch(plain, on_alarm)
+        member, has_state = member_of(env), state is not None
+        binding = bind(member, env.action_space, method, safety_filter, has_state, env_dt)
+        self._adapter = SingleAdapter(binding, state, penalty, on_alarm)
         self._started = False
 
     @property
-    def safety_filter(self) -> SafetyFilter:
+    def safety_filter(self) -> Filter:
         """The filter in use."""
-        return self._binding.safety
+        return self._adapter.binding.safety
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -82,102 +163,26 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Reset, and draw again while the start is outside the safe set."""
-        self._started = False
-        for attempt in range(RESET_ATTEMPTS):
-            result = self.env.reset(seed=None if attempt else seed, options=options)
-            x = self._plant_state()
-            if self._observer:
-                self._observer.reset(x)
-            if not self.safety_filter._broken_at(self._extended(x)):
-                self._watch.note_start(x, lambda: own_state(self.env))
-                self._started = True
-                return result
-        raise no_safe_start(self.safety_filter, self._extended(x))
+        adapter, env, self._started = self._adapter, self.env, False
+        results = [env.reset(seed=seed, options=options)]
+        adapter.start(
+            lambda: adapter.state(env), None, lambda _: results.append(env.reset(options=options))
+        )
+        adapter.note_states(lambda: adapter.state(env), lambda: adapter.own_state(env))
+        self._started = True
+        return results[-1]
 
     def action(self, action: Any) -> Any:
         """The action that `step` would apply now."""
-        return self._filtered(self._state(), self._binding.action_map.checked(action))[0]
+        adapter, action_map = self._adapter, self._adapter.binding.action_map
+        proposed = action_map.checked(action)
+        result = adapter.shield.preview(adapter.state(self.env), action_map.to_inputs(proposed))
+        return adapter.applied(proposed, result)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> Transition:
         if not self._started:
             raise gym.error.ResetNeeded("Call reset() on the wrapper before step().")
-        binding, watch = self._binding, self._watch
-        proposed, x = binding.action_map.checked(action), self._plant_state()
-        applied, (u, status, guaranteed) = self._filtered(self._extended(x), proposed)
-        correction = 0.0
-        if status is not Status.UNCHANGED:
-            correction = math.dist(applied.ravel().tolist(), proposed.ravel().tolist())
-        if not guaranteed:
-            watch.report_status(status, x)
-        elif watch.misses_stops and not watch.clear_of_stops(own_state(self.env)):
-            guaranteed = False
-            watch.report_stop()
-        if binding.plant:
-            self.unwrapped.highlight = correction > 0  # type: ignore[attr-defined]
-
-        observation, reward, terminated, truncated, info = self.env.step(applied.copy())
-
-        guaranteed, alarm, in_domain = guaranteed and not binding.void, "", True
-        if watch.monitor:  # there is one wherever there is an observer: both need the step's length
-            after = self._plant_state()
-            # A state that is not finite is the monitor's to report.
-            if self._observer and np.isfinite(after).all():
-                self._observer.update(x, u, after)
-            step = np.concatenate((x, u, after))
-            findings = watch.monitor.check(step)
-            if not findings[ALL_WELL]:
-                guaranteed, alarm, in_domain = watch.judge(step, findings, guaranteed)
-        if watch.snapshot:
-            watch.snapshot.after_step((after if watch.monitor else x)[None])
-            alarm = watch.snapshot.fault or alarm
-        if binding.plant and binding.plant.alarm_attribute:
-            alarm = alarm or getattr(self.unwrapped, binding.plant.alarm_attribute)
-        if guaranteed and binding.plant and info["cost"]:
-            guaranteed = False
-            if binding.is_own_filter:
-                alarm = alarm or REPORTED_VIOLATION
-            elif not alarm:
-                watch.report_cost()
-        info = {
-            **info,
-            "guaranteed": guaranteed and not alarm,
-            "status": status,
-            "proposed_action": proposed,
-            "applied_action": applied,
-            "correction": correction,
-            "task_reward": float(reward),
-            "alarm": alarm,
-            "in_domain": in_domain,
-        }
-        reward = float(reward) - self._penalty * correction
-        transition = observation, reward, terminated, truncated, info
-        if alarm:
-            watch.report_alarm(alarm, transition)
-        return transition
-
-    def _state(self) -> Array:
-        """The state as the filter takes it."""
-        return self._extended(self._plant_state())
-
-    def _plant_state(self) -> Array:
-        x = np.array(self._binding.read_state(self.env), dtype=np.float64)
-        names = self._state_names
-        if x.shape != (len(names),):
-            raise ValueError(
-                f"The state has shape {x.shape}, but the filter's system has the {len(names)} "
-                f"states {names}. Pass state=, a function that returns exactly those."
-            )
-        return x
-
-    def _extended(self, x: Array) -> Array:
-        return self._observer.extend(x) if self._observer else x
-
-    def _filtered(self, x: Array, proposed: np.ndarray) -> tuple[np.ndarray, Any]:
-        action_map = self._binding.action_map
-        result = self._binding.safety(x, action_map.to_inputs(proposed))
-        if result.status is Status.UNCHANGED:
-            return proposed.copy(), result
-        return action_map.to_actions(result.action).reshape(proposed.shape), result
+        return self._adapter.step(self.env, action)
 
     def __getstate__(self) -> tuple[Any, bytes]:
         # `state` is usually a lambda, which plain pickle refuses.
@@ -185,4 +190,45 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         return self.env, cloudpickle.dumps(own)
 
     def __setstate__(self, state: tuple[Any, bytes]) -> None:
-        vars(self).update(cloudpickle.loads(state[1]), env=state[0])
+        env, own = state[0], storage.loads(state[1])
+        if "_binding" in own:  # pickled before there was a shield
+            given, old = own["_saved_kwargs"], own.pop("_binding")
+            options = given["state"], own.pop("_penalty"), given["on_alarm"]
+            adapter = own["_adapter"] = SingleAdapter.from_first_release(
+                old, task_of(env), *options
+            )
+            if own["_started"]:
+                adapter.shield.reset(adapter.state(env))
+                adapter.note_states(lambda: adapter.state(env), lambda: adapter.own_state(env))
+            adapter.shield.observer = own.pop("_observer")
+            del own["_watch"], own["_state_names"]
+        vars(self).update(own, env=env)
+
+
+def adapter_in(env: Any) -> tuple[DRCBFWrapper | None, SingleAdapter | None]:
+    """The outermost `DRCBFWrapper` around an environment, and its workings."""
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, DRCBFWrapper):
+            return env, env._adapter
+        env = env.env
+    return None, None
+
+
+class CostStep(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Makes `step` return (observation, reward, cost, terminated, truncated, info).
+
+    Gymnasium's wrappers expect five values, so this one goes outermost.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+
+    def step(self, action: Any) -> tuple[Any, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if "cost" not in info:
+            raise ValueError(
+                "The step's info has no 'cost'. Have the environment set info['cost'] to 1.0 on a "
+                "violation and to 0.0 otherwise."
+            )
+        return observation, reward, info["cost"], terminated, truncated, info

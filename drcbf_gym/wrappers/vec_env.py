@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from drcbf_gym.safety import SafetyFilter
-from drcbf_gym.wrappers.batch import BatchFilter, Decision
-from drcbf_gym.wrappers.binding import StateReader
-from drcbf_gym.wrappers.fleet import SB3Fleet
+from drcbf_gym.safety import Filter
+from drcbf_gym.wrappers.adapter import StateReader
+from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Decision, Members
 
 
 class DRCBFVecEnv(VecEnvWrapper):
@@ -21,8 +20,8 @@ class DRCBFVecEnv(VecEnvWrapper):
     def __init__(
         self,
         venv: VecEnv,
-        method: str = "kdrcbf",
-        safety_filter: SafetyFilter | None = None,
+        method: str | None = None,
+        safety_filter: Filter | None = None,
         state: StateReader | None = None,
         penalty: float = 0.0,
         *,
@@ -35,15 +34,16 @@ class DRCBFVecEnv(VecEnvWrapper):
                 "directly on the DummyVecEnv or SubprocVecEnv, and other wrappers outside it."
             )
         super().__init__(venv)
-        fleet = SB3Fleet(venv, venv.action_space)
-        self._batch = BatchFilter(fleet, method, safety_filter, state, penalty, on_alarm, env_dt)
+        members, space = Members(venv), venv.action_space
+        binding = members.bind(space, method, safety_filter, state is not None, env_dt)
+        self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._decision: Decision | None = None
 
     @property
-    def safety_filter(self) -> SafetyFilter:
+    def safety_filter(self) -> Filter:
         """The filter in use."""
-        return self._batch.binding.safety
+        return self._adapter.binding.safety
 
     def reset(self) -> Any:
         """Reset, and draw again each start that is outside the safe set."""
@@ -51,22 +51,26 @@ class DRCBFVecEnv(VecEnvWrapper):
         return self._start(self._everyone, self.venv.reset(), options)
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._decision = self._batch.decide(actions, self._everyone)
+        self._decision = self._adapter.decide(actions, self._everyone)
         self.venv.step_async(self._decision.applied.copy())
 
     def step_wait(self) -> Any:
-        batch, decision = self._batch, self._decision
+        adapter, decision = self._adapter, self._decision
         assert decision is not None, "step_async comes first"
         observations, rewards, dones, infos = self.venv.step_wait()
-        added = batch.review(decision, rewards, [info.get("cost", 0.0) for info in infos], ~dones)
+        added, error = adapter.review(
+            decision, rewards, [info.get("cost", 0.0) for info in infos], ~dones
+        )
         columns = [each.tolist() if each.ndim == 1 else each for each in added.values()]
         for info, *values in zip(infos, *columns, strict=True):
             info.update(zip(added, values, strict=True))
         if dones.any():
             observations = self._start(dones, observations, [{}] * self.num_envs)
-        rewards = (rewards - batch.penalty * decision.corrections).astype(rewards.dtype)
+        rewards = (rewards - adapter.penalty * decision.corrections).astype(rewards.dtype)
         transition = observations, rewards, dones, infos
-        batch.report(added, self._everyone, transition)
+        if error:
+            error.transition = transition
+            raise error
         return transition
 
     def _start(self, mask: np.ndarray, observations: Any, options: list[dict[str, Any]]) -> Any:
@@ -79,5 +83,5 @@ class DRCBFVecEnv(VecEnvWrapper):
                     for key in fresh if isinstance(fresh, dict) else range(len(fresh)):
                         observations[key][k] = fresh[key]
 
-        self._batch.start(mask, draw_again)
+        self._adapter.restart(mask, draw_again)
         return observations

@@ -9,10 +9,9 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from drcbf_gym.safety import SafetyFilter
-from drcbf_gym.wrappers.batch import BatchFilter
-from drcbf_gym.wrappers.binding import StateReader
-from drcbf_gym.wrappers.fleet import fleet_of
+from drcbf_gym.safety import Filter
+from drcbf_gym.wrappers.adapter import StateReader
+from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Members
 from drcbf_gym.wrappers.single import DRCBFWrapper
 
 
@@ -29,8 +28,8 @@ class DRCBFVectorWrapper(VectorWrapper):
     def __init__(
         self,
         env: VectorEnv,
-        method: str = "kdrcbf",
-        safety_filter: SafetyFilter | None = None,
+        method: str | None = None,
+        safety_filter: Filter | None = None,
         state: StateReader | None = None,
         penalty: float = 0.0,
         *,
@@ -43,17 +42,18 @@ class DRCBFVectorWrapper(VectorWrapper):
                 "Resetting on the same step hides each episode's last state from the monitor. Use "
                 "the default autoreset mode, or wrap each env in DRCBFWrapper."
             )
-        fleet = fleet_of(env)
-        self._batch = BatchFilter(fleet, method, safety_filter, state, penalty, on_alarm, env_dt)
+        members, space = Members(env), env.single_action_space
+        binding = members.bind(space, method, safety_filter, state is not None, env_dt)
+        self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members)
         self._active: np.ndarray | None = None  # the envs that will take the next action
         if state is None:
             own = {"method": method, "safety_filter": safety_filter, "penalty": penalty}
             self._arguments = own | {"on_alarm": on_alarm, "env_dt": env_dt}
 
     @property
-    def safety_filter(self) -> SafetyFilter:
+    def safety_filter(self) -> Filter:
         """The filter in use."""
-        return self._batch.binding.safety
+        return self._adapter.binding.safety
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -84,19 +84,21 @@ class DRCBFVectorWrapper(VectorWrapper):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if (active := self._active) is None:
             raise gym.error.ResetNeeded("Call reset() on the wrapper before step().")
-        batch = self._batch
-        decision = batch.decide(actions, active)
+        adapter = self._adapter
+        decision = adapter.decide(actions, active)
         observations, rewards, terminated, truncated, info = self.env.step(decision.applied.copy())
         self._active = ~(terminated | truncated)
-        added = batch.review(decision, rewards, info.get("cost", 0.0), active)
+        added, error = adapter.review(decision, rewards, info.get("cost", 0.0), active)
         if not active.all():
             observations = self._start(~active, observations, info, {})
             for values in added.values():
                 values[~active] = None if values.dtype == object else 0
         info = {**info, **added, **{f"_{key}": active.copy() for key in added}}
-        rewards = rewards - batch.penalty * decision.corrections
+        rewards = rewards - adapter.penalty * decision.corrections
         transition = observations, rewards, terminated, truncated, info
-        batch.report(added, active, transition)
+        if error:
+            error.transition = transition
+            raise error
         return transition
 
     def _start(
@@ -109,8 +111,22 @@ class DRCBFVectorWrapper(VectorWrapper):
                 if isinstance(fresh[key], np.ndarray):
                     info[key][again] = fresh[key][again]
 
-        self._batch.start(mask, draw_again)
+        self._adapter.restart(mask, draw_again)
         return observations
+
+    def __setstate__(self, own: dict[str, Any]) -> None:
+        if "_batch" in own:  # pickled before there was a shield
+            old, members = vars(own.pop("_batch")), Members(own["env"])
+            on_alarm = "raise" if vars(old["watch"])["_raises"] else "warn"
+            options = old["_read_state"], old["penalty"], on_alarm, members
+            adapter = BatchAdapter.from_first_release(
+                old["binding"], members.each()[0].task, *options
+            )
+            if own["_active"] is not None:
+                adapter.shield.reset(adapter.states())
+                adapter.note_states(adapter.states, adapter._own_states)
+            adapter.shield.observer, own["_adapter"] = old["_observer"], adapter
+        vars(self).update(own)
 
 
 def _refuse(env: gym.Env[Any, Any]) -> None:

@@ -12,8 +12,8 @@ from pathlib import Path
 from stable_baselines3.common.callbacks import BaseCallback
 
 from drcbf_gym.agents import load_run, train
-from drcbf_gym.agents.files import write_json
-from drcbf_gym.agents.presets import preset_for
+from drcbf_gym.agents.settings import new_settings
+from drcbf_gym.storage import write_json
 
 from .baselines import PRICED, Pricing
 from .plan import Agent
@@ -42,7 +42,7 @@ class Curve(BaseCallback):
 
 def arguments_for(agent: Agent, steps: int | None) -> dict:
     """The baselines take the filtered agent's settings, but for those in their `options`."""
-    preset = preset_for(agent.env_id, agent.algo)
+    preset = new_settings({"env_id": agent.env_id, "algo": agent.algo})
     arguments = {
         "env_id": agent.env_id,
         "algo": agent.algo,

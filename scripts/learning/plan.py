@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from drcbf_gym.agents.presets import preset_for
+from drcbf_gym.agents.settings import new_settings
 
 CAR, UAV, ARENA = "DRCBF/ACC-v0", "DRCBF/UAV-v0", "DRCBF/UAVArena-v0"
 FILTERED, CRASH_PENALTY, LAGRANGIAN = "Filtered", "Crash penalty", "Lagrangian"
@@ -38,7 +38,7 @@ class Agent:
 
 
 def _ways(algo: str) -> list[Agent]:
-    penalty = preset_for(CAR, algo).penalty
+    penalty = new_settings({"env_id": CAR, "algo": algo}).penalty
     ways: dict[str, dict[str, Any]] = {
         "Nothing": {"penalty": 0.0},
         FILTERED: {},

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from drcbf_gym import HOCBF, KDRCBF, Ball, Bounds, SafetyFilter, Status, System
 from drcbf_gym.agents import CLFController
-from drcbf_gym.agents.clf_qp import LyapunovQP
+from drcbf_gym.agents.clf import LyapunovQP
 from drcbf_gym.envs.acc.design import state_from
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
 

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -6,7 +7,9 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
+from drcbf_gym import StoredFileError
 from drcbf_gym.agents import load_run, train
+from drcbf_gym.evaluation import evaluate
 from tests.agents.helpers import At, quick, read, snapshot
 
 
@@ -66,10 +69,10 @@ def test_damaged_model_is_explained_and_resume_restores_it(out, damage):
 
 
 def test_newer_format_is_refused(out):
-    (out / "settings.json").write_text(json.dumps(read(out / "settings.json") | {"format": 2}))
+    (out / "settings.json").write_text(json.dumps(read(out / "settings.json") | {"format": 3}))
     before = snapshot(out)
     for use in (lambda: load_run(out), lambda: train(out=out, resume=True)):
-        with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
             use()
     assert snapshot(out) == before
 
@@ -82,3 +85,27 @@ def test_what_is_not_a_run_is_refused(tmp_path):
     PPO("MlpPolicy", "Pendulum-v1").save(tmp_path / "plain.zip")
     with pytest.raises(ValueError, match="Stable-Baselines3's own load"):
         load_run(tmp_path / "plain.zip")
+
+
+def test_a_checkpoint_that_is_cut_anywhere_is_called_damaged(out):
+    """Torch's members are archives too, and the last whole one can pass for the file."""
+    whole = (out / "checkpoint.zip").read_bytes()
+    for length in range(0, len(whole), len(whole) // 40):
+        (out / "checkpoint.zip").write_bytes(whole[:length])
+        with pytest.raises(StoredFileError, match=r"checkpoint\.zip is truncated or damaged"):
+            train(out=out, resume=True)
+        with pytest.raises(StoredFileError, match="truncated or damaged"):
+            evaluate("Pendulum-v1", out / "checkpoint.zip")
+
+
+def test_a_failed_write_names_its_file_and_says_how_to_resume(out, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def fill_the_disk(model):
+        monkeypatch.setattr(os, "fsync", full)
+
+    with pytest.raises(OSError, match=r"checkpoint\.zip: No space left.*train --resume --out"):
+        train(out=out, resume=True, steps=128, callbacks=[At(100, fill_the_disk)])
+    monkeypatch.undo()
+    assert train(out=out, resume=True)["steps"] == 128

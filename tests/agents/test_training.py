@@ -4,7 +4,6 @@ import torch
 from stable_baselines3 import PPO, SAC, TD3
 
 from drcbf_gym.agents import load_run, train
-from drcbf_gym.agents.presets import PRESETS, preset_for
 from drcbf_gym.agents.settings import new_settings
 from tests.agents.helpers import At, logged, quick, read, snapshot, weights
 from tests.agents.ledge import LEDGE, STEPS
@@ -16,7 +15,7 @@ def test_folder_holds_the_run_and_counts_every_step(tmp_path, algo, kind):
     names = {"model.zip", "checkpoint.zip", "settings.json", "summary.json", "tensorboard"}
     assert {path.name for path in tmp_path.iterdir()} == names
     assert summary == read(tmp_path / "summary.json")
-    assert summary["format"] == 1 and summary["finished"]
+    assert summary["format"] == 2 and summary["finished"]
     assert summary["steps"] == len(STEPS) == kind.load(tmp_path / "model.zip").num_timesteps == 118
     assert summary["violations"] == sum(step["cost"] for step in STEPS) > 0
     assert type(summary["violations"]) is int
@@ -65,14 +64,16 @@ def test_settings_and_env_arguments_can_be_overridden(tmp_path):
     quick(tmp_path, algo_args=algo_args, env_args={"length": 7})
     model = load_run(tmp_path).model
     assert model.gamma == 0.5 and model.policy.activation_fn is torch.nn.ELU
-    assert model.batch_size == PRESETS[""]["ppo"].algo_args["batch_size"]
+    assert model.batch_size == 128
     assert max(step["time"] for step in STEPS) == 7
     rates = [rate for _, rate in logged(tmp_path / "tensorboard", "train/learning_rate")]
     assert rates == pytest.approx([2 / 3, 1 / 3, 0])
 
 
 def test_safe_and_qualified_ids_share_the_preset():
-    assert preset_for("drcbf_gym:DRCBF/SafeUAVArena-v0", "ppo") is PRESETS["DRCBF/UAVArena"]["ppo"]
+    arena = new_settings({"env_id": "drcbf_gym:DRCBF/SafeUAVArena-v0"})
+    assert (arena.steps, arena.method) == (716_800, "kdrcbf")
+    assert new_settings({"env_id": "DRCBF/UAV-v0"}).steps == 307_200
 
 
 @pytest.mark.parametrize("algo", ["sac", "td3"])

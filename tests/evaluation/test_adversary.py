@@ -10,12 +10,10 @@ from drcbf_gym import HOCBF
 from drcbf_gym.envs.uav.scene import POINT_DISTURBANCE
 from drcbf_gym.envs.uav.wind import WIND_BOUND
 from drcbf_gym.evaluation import evaluate
-from drcbf_gym.evaluation.attack import BIAS, PHASES
-from drcbf_gym.evaluation.episode import play
+from drcbf_gym.evaluation.adversary import BIAS, PHASES, Search
+from drcbf_gym.evaluation.environment import EnvUnderTest, Recipe
 from drcbf_gym.evaluation.policies import Policy
-from drcbf_gym.evaluation.rig import Rig
-from drcbf_gym.evaluation.search import Search
-from drcbf_gym.evaluation.subject import Recipe
+from drcbf_gym.evaluation.runner import play
 from tests.evaluation.subjects import CAR, SHORT, puck, rows, with_fault
 
 ARENA = "DRCBF/UAVArena-v0"
@@ -72,24 +70,31 @@ def test_it_leaves_alone_what_the_user_has_chosen(tmp_path):
     assert evaluate(chosen, episodes=1)["adversary_drives"] == ["action", "disturbance"]
 
 
-def test_it_claims_no_lever_that_a_users_function_drops_or_sets_itself():
+def test_it_builds_the_env_once_and_drives_what_the_users_function_leaves_free():
+    built = []
+
+    def make(**chosen):
+        built.append(chosen)
+        return with_fault(CAR, **SHORT, **chosen)
+
     for env, drives in [
-        (lambda **_: with_fault(CAR, **SHORT), ["action"]),
-        (lambda **given: with_fault(CAR, disturbance="none", **SHORT, **given), ["action", "lead"]),
+        (lambda: make(), ["action", "disturbance", "lead"]),
+        (lambda **given: make(disturbance="none", **given), ["action", "lead"]),
     ]:
         assert evaluate(env, episodes=1)["adversary_drives"] == drives
+    assert len(built) == 2
 
 
 @pytest.mark.parametrize("env_id", [CAR, "DRCBF/UAVPoint-v0", ARENA])
 def test_any_genes_keep_to_the_declared_bounds(env_id):
-    rig = Rig(Recipe.of(env_id, {}), "none", None)
-    player, env = rig.player(Policy("adversary")), rig.env.unwrapped
+    tested = EnvUnderTest(Recipe.of(env_id, {}), "none", None)
+    player, env = Policy("adversary").player(tested), tested.env.unwrapped
     size = PHASES * (BIAS + player.size)
 
     @settings(max_examples=15)
     @given(st.lists(st.floats(-50, 50), min_size=size, max_size=size))
     def check(genes):
-        trace = play(rig, player, 0, np.array(genes), 30).trace
+        trace = play(tested, player, 0, np.array(genes), 30).trace
         assert (np.abs(trace.actions) <= 1).all()
         moves = np.abs(trace.moves)
         if env_id == CAR:
@@ -102,25 +107,28 @@ def test_any_genes_keep_to_the_declared_bounds(env_id):
             assert (np.linalg.norm(moves[:, :3], axis=1) <= WIND_BOUND * (1 + 1e-12)).all()
 
     check()
-    rig.env.close()
+    tested.env.close()
 
 
-@pytest.mark.parametrize("levers", [None, ["lead"]])
+@pytest.mark.parametrize("driven", [None, ["lead"]])
 @pytest.mark.parametrize(("push", "scale"), [(1, 1), (0.25, 2)])
-def test_moves_drive_the_car_as_its_public_arguments_do(levers, push, scale):
+def test_moves_drive_the_car_as_its_public_arguments_do(driven, push, scale):
     def lead(time, state):
         return 4.2 if time < 9.99 else -3.0  # to its top speed, and then to a stop
 
     public = {"disturbance": "worst", "disturbance_scale": push * scale}
-    given = public if levers else {"disturbance_scale": scale}
-    rig, plain = Rig(Recipe.of(CAR, given), "none", levers), gym.make(CAR, lead=lead, **public)
+    given = public if driven else {"disturbance_scale": scale}
+    tested, plain = (
+        EnvUnderTest(Recipe.of(CAR, given), "none", driven),
+        gym.make(CAR, lead=lead, **public),
+    )
     for seed in (0, 1):
-        assert (rig.env.reset(seed=seed)[0] == plain.reset(seed=seed)[0]).all()
+        assert (tested.env.reset(seed=seed)[0] == plain.reset(seed=seed)[0]).all()
         for step in range(250):
-            rig.world.make([push, lead(step / 10, None)])
+            tested.channels.make([push, lead(step / 10, None)])
             action = np.float32([np.sin(step / 20)])
-            assert rig.env.step(action)[4] == plain.step(action)[4]
-        assert rig.env.unwrapped.state[2] == 0
+            assert tested.env.step(action)[4] == plain.step(action)[4]
+        assert tested.env.unwrapped.state[2] == 0
 
 
 def test_the_search_descends():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym.evaluation import evaluate
-from drcbf_gym.evaluation.pools import ThisProcess
+from drcbf_gym.evaluation.workers import ThisProcess
 from tests.evaluation.subjects import (
     CAR,
     HERE,

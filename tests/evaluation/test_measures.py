@@ -8,10 +8,10 @@ import pytest
 from scipy.stats import binom
 
 from drcbf_gym import HOCBF
-from drcbf_gym.evaluation import evaluate, latency
-from drcbf_gym.evaluation.episode import episode_seed
-from drcbf_gym.evaluation.measures import upper_bound
-from drcbf_gym.evaluation.wording import notes
+from drcbf_gym.evaluation import evaluate, runner
+from drcbf_gym.evaluation.report import notes
+from drcbf_gym.evaluation.results import upper_bound
+from drcbf_gym.evaluation.runner import episode_seed
 from drcbf_gym.wrappers import make_env
 from tests.evaluation.subjects import CAR, Puck, Scripted, full_throttle, puck, rows
 
@@ -79,7 +79,7 @@ def test_the_figures_match_a_plain_loop(tmp_path):
 
 
 def test_latency_quantiles_are_within_two_percent():
-    found = latency.quantiles(latency.histogram(list(range(1000, 101_000, 10))))
+    found = runner.quantiles(runner.histogram(list(range(1000, 101_000, 10))))
     assert found == pytest.approx({"median": 51, "p99": 100, "max": 101}, rel=0.025)
 
 

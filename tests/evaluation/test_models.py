@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC, TD3
 
 from drcbf_gym.agents import load_run
 from drcbf_gym.evaluation import evaluate, record_video, replay
-from drcbf_gym.evaluation.models import SavedModel
+from drcbf_gym.evaluation.policies import SavedModel
 from tests.agents.helpers import quick
 from tests.evaluation.subjects import CAR, SHORT, puck, rows
 

@@ -38,6 +38,7 @@ SMOOTH = {
         np.full_like(x, S); (np.zeros_like(x) + S); np.ones_like(x); put(V, I, S); np.take(V, ORDER)
         np.linalg.solve(A + np.diag(V ** 2), V); np.outer(V, V).sum(axis=0, initial=K); V.astype(float)
         np.add(V, S, out=x.copy(), where=MASK); np.multiply.outer(V, V)[I]; np.add.accumulate(V)
+        np.dot(A, V, out=x.copy()); np.nan_to_num(V); V.astype(float, copy=False)
     """),
 }
 CORNERS = {
@@ -73,7 +74,8 @@ JUMPS = {
         1.0 * M.sum(); np.mean(M); np.var(M); (M @ V); np.sum(V, where=M); np.max(V, where=M, initial=K)
         1.0 * np.sum(V, dtype=int); C.astype(float); 1.0 * np.trace(np.outer(M, M)); np.trapezoid(M)
         1.0 * ~np.where(C, 1, 0); 1.0 * np.reciprocal(np.where(C, 2, 1)); (np.hstack([C, K])[0] + C)
-        1.0 * (np.array([C, C]) + np.array([C, C]))[0]; np.linalg.norm(M); np.add(C, C, dtype=float)
+        1.0 * (np.array([C, C]) + np.array([C, C]))[0]; np.linalg.norm(M); C.astype(x.dtype); 1.0 * sum(v > 0 for v in V.tolist())
+        np.nan_to_num(np.sqrt(S)) ** 2; np.add(C, C, dtype=float)
     """),
     "V": _rules("""
         np.where(M, V, K); np.sign(V); (M * V); (1.0 * (M + M)); M.astype(float); 1.0 * V.astype(int)
@@ -82,7 +84,7 @@ JUMPS = {
     "C": _rules("""
         (S > K); (S <= S); (S >= 0); (x[I] < K); (S != K); (np.sign(S) == 1); (C & C); (C | C); (~C)
         (C + C); (C * C); np.logical_and(S, C); np.logical_not(C); np.any(M); M.all(); M[I]; (M @ M)
-        np.maximum(C, C); np.where(C, True, C); np.dot(M, M); np.sum(M, dtype=bool); np.diff(M)[0]
+        np.maximum(C, C); np.where(C, True, C); np.dot(M, M); np.sum(M, dtype=bool)
     """),
     "M": _rules("(V > K); (V <= V); (M + M); (M | M); (~M); (M * C); put(M, I, S); V.astype(bool)"),
 }

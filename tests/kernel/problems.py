@@ -20,7 +20,7 @@ class Problems:
         count = len(self.rows)
         constants = projection.pack(self.rows.shape[1], tolerance, self.low, self.high)
         outputs = np.hstack([self.rows.reshape(count, -1), np.ones((count, 1))])
-        return projection.solve_rows(constants, outputs, len(self.low), self.proposals)
+        return projection.solve_constraints(constants, outputs, len(self.low), self.proposals)
 
     def terms(self, u):
         low, high = np.split(self.rows[..., 1:], 2, axis=-1)
@@ -37,7 +37,7 @@ class Problems:
     def linear(self, k):
         """Problem k as A u + c ≥ 0, with one row for each sign pattern."""
         low, high = np.split(self.rows[k, :, 1:], 2, axis=-1)
-        return osqp_backend.linear_rows(self.rows[k], low != high)
+        return osqp_backend.written_out(self.rows[k], low != high)
 
 
 def feasible(kind, count, rows, inputs, random):

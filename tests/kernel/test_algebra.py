@@ -4,10 +4,9 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from drcbf_gym.kernel.algebra import is_zero
+from drcbf_gym.kernel.algebra import is_periodic, is_zero
 from drcbf_gym.kernel.graph import variables
 from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.periods import is_periodic
 
 
 def graph(source):

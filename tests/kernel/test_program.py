@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from drcbf_gym.kernel.graph import maximum, minimum, nudge, variables
+from drcbf_gym.kernel.jit import compiling, working_time
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import LANES, WIDE_FROM, Program
-from drcbf_gym.kernel.stopwatch import compiling, working_time
 from tests.kernel.test_intervals import CASES, UNARY
 
 

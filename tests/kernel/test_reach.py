@@ -19,11 +19,13 @@ RATES = {
 }
 
 
-def boxes(rates, x, duration, pieces, stops=None):
+def boxes(rates, x, duration, pieces, saturation=None):
     """The checks, and the ends of the boxes during and after the step."""
     symbols, nodes = ca.SX.sym("s", 3), variables(3)
     lowered = lower(rates(ca, *ca.vertsplit(symbols)), symbols, nodes)
-    reach = Flow(nodes[:2], lowered, {nodes[2]: Interval.of(-1, 1)}, stops).reach(duration, pieces)
+    reach = Flow(nodes[:2], lowered, {nodes[2]: Interval.of(-1, 1)}, saturation).reach(
+        duration, pieces
+    )
     ends = [
         getattr(b, e) for box in (reach.during, reach.after) for e in ("low", "high") for b in box
     ]
@@ -31,14 +33,16 @@ def boxes(rates, x, duration, pieces, stops=None):
     return checks == 1, *ends
 
 
-@pytest.mark.parametrize("stops", [None, [(-np.inf, 1.0), (0.0, 0.5)]], ids=["free", "stops"])
+@pytest.mark.parametrize(
+    "saturation", [None, [(-np.inf, 1.0), (0.0, 0.5)]], ids=["free", "saturation"]
+)
 @pytest.mark.parametrize(("duration", "pieces"), [(0.02, 1), (0.2, 1), (0.2, 3)])
 @pytest.mark.parametrize("name", RATES)
-def test_boxes_hold_fine_step_trajectories(name, duration, pieces, stops):
+def test_boxes_hold_fine_step_trajectories(name, duration, pieces, saturation):
     random, steps = np.random.default_rng(0), 400
-    floor, ceiling = np.transpose(stops or [(-np.inf, np.inf)] * 2)
+    floor, ceiling = np.transpose(saturation or [(-np.inf, np.inf)] * 2)
     x = np.clip(random.normal(size=(60, 2)) * 0.6, floor, ceiling)
-    checks, *ends = boxes(RATES[name], x, duration, pieces, stops)
+    checks, *ends = boxes(RATES[name], x, duration, pieces, saturation)
     checked = checks.all(axis=1)
     assert checked.mean() > (0.9 if duration / pieces < 0.1 else 0.2)
     x, low, high, end_low, end_high = (np.repeat(a[checked], 6, axis=0) for a in (x, *ends))

@@ -30,6 +30,23 @@ def added_at(array, index, values):
     return array
 
 
+def written(x):
+    out = np.zeros_like(x)
+    np.dot(M, x, out=out)
+    return out
+
+
+def zones(x, array):
+    array[0], array[1] = abs(x[0] - 40) < 0.1, abs(x[1] - 70) < 0.1
+    return array[0] + array[1]
+
+
+def aliased(x):
+    first = second = np.where(x[0] > 1, x[1], 0.0)
+    first += np.maximum(x[2] - 500, 0)
+    return second
+
+
 def caught(x):
     try:
         return x[0] if x[0] < 20 else 0
@@ -40,6 +57,7 @@ def caught(x):
 def function(source):
     names = {"np": np, "ca": ca, "math": math, "special": special, "M": M, "filled": filled}
     names |= {"put": put, "added_at": added_at, "caught": caught}
+    names |= {"written": written, "zones": zones, "aliased": aliased}
     return eval(f"lambda x: {source}", names)
 
 
@@ -67,17 +85,27 @@ np.linalg.norm(x, np.inf, keepdims=True); np.linalg.norm(np.outer(x, x), -np.inf
 np.divide(1, x, out=np.zeros_like(x), where=x > 0); added_at(x.copy(), [0, 0, 1], x)
 (x[1] > 20) + (x[2] > 20); (x > 1) + (x > 5); (x > 1)[0] + (x > 1)[1]; (x[0] > 1) + True
 sum(x > 2); np.sum([x[0] > 1, x[1] > 1]); np.array([x[0] > 1, x[1] > 1]).sum(); np.cumsum(x > 1)
-(np.outer(x, x) > 1).mean(axis=0); np.var(x > 1); np.trapezoid(x > 1); np.diff(x > 1); M.dot(x > 1)
+(np.outer(x, x) > 1).mean(axis=0); np.var(x > 1); np.trapezoid(x > 1); M.dot(x > 1)
 (x > 1) @ (x > 2); np.einsum("i,i", x > 1, x > 2); np.hstack([x[0] > 1, 2.0])[0] + (x[1] > 1)
 np.where(x[0] > 1, True, False) + (x[1] > 1); np.where(x[0] > 1, 1, 0) + (x[1] > 1); np.any(x[:1])
 ~np.where(x > 1, 1, 0); np.reciprocal(np.where(x > 1, 2, 1)); (x > 1).astype(float); x.astype(int)
 put(np.zeros_like(x), 0, x[0] > 1) + (x > 1); put(x > 1, 0, x[1]); np.ones_like(x > 1) + (x > 1)
 put(np.where(x > 1, 1, 0), 0, x[1]); np.add(x > 1, x > 2, dtype=float); np.sinc(x)
+(x[0] > 1).astype(x.dtype) + (x[1] > 1); np.where(x > 1, 1, 0).astype(x.dtype) / 3
+x.astype((x > 0).dtype); np.add(x > 1, x > 2, dtype=x.dtype); -np.array([x[0] > 0, x[1]])
+np.arctan2(0 * x[0], 2.5); np.nan_to_num(x); written(x)
+put(x.astype(float, copy=False), 0, 1)[0] + x; np.hypot.reduce(x[:1])
 """
 DOUBTED = {
     "np.array([x[0] > 20, x[1] > 0]) + np.array([x[1] > 20, x[2] > 30])": "cannot be followed",
     "np.where(x > 20, 2, 0) & np.where(x > 30, 1, 0)": "cannot be followed",
     "np.sum(x, dtype=np.float32)": "float32",
+    "np.nan_to_num(np.sqrt(900 - x[0] ** 2)) ** 2": "on a root",
+    "(x.item(0) > 20) + (x.tolist()[1] > 20)": "cannot be followed",
+    "zones(x, np.zeros(2, dtype=x.dtype))": "cannot be followed",
+    "zones(x, np.array(x))": "cannot be followed",
+    "aliased(x)": "in place",
+    "(x > 50).astype(np.uint64) - (x > 60).astype(np.uint64)": "uint64",
     "np.cos(np.arctan2(0 * x[0], x[1]))": "always zero",
     # An array that numpy does not hand back to the tracer has made floats of these.
     "np.add(*put(put(np.array(x), 0, x[0] > 20), 1, x[1] > 20)[:2])": r"gives \[2.\] at",

@@ -117,7 +117,7 @@ def test_outside_the_set_it_escapes_until_a_barrier_is_crossed_and_then_steers_b
     assert list(statuses) == [Status.OUTSIDE] * 2
     assert actions[0].tolist() == [0, 1]
     assert actions[1, 0] > 0
-    assert robot("proved")._broken_at(np.array(late)) == ["trolley"]
+    assert robot("proved").broken_at(np.array(late)) == ["trolley"]
 
 
 def test_single_states_batches_osqp_and_copies_agree():
@@ -140,7 +140,7 @@ def test_no_step_is_guaranteed_where_an_assumption_fails():
     safety = robot("assuming")
     assert safety([2, 0, 8.9], [0, 0]).guaranteed
     assert safety([2, 0, 9.1], [0, 0])[1:] == (Status.OUTSIDE, False)
-    assert "on its rails" in safety._broken_at(np.array([2, 0, 9.1]))[0]
+    assert "on its rails" in safety.broken_at(np.array([2, 0, 9.1]))[0]
     assert any("on its rails" in each for each in certify(safety, time_limit=0).assumptions)
 
 

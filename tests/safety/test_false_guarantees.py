@@ -106,10 +106,53 @@ def test_in_continuous_time_each_side_of_a_ridge_has_its_row(name):
     assert certify(safety).machine_checked
 
 
+def test_a_ridge_that_cannot_be_split_is_held_by_the_slopes_of_both_sides():
+    def b(x):
+        return np.tanh(np.min(x))
+
+    least, share, x = drive(
+        SafetyFilter(point(2), KDRCBF(b, 1)), b, [0.5, 0.51], [-1, -1], 9, 0.002
+    )
+    assert least >= 0 and share == 1 and np.abs(x).max() < 0.02
+
+
 @pytest.mark.parametrize(
-    "b", [lambda x: np.tanh(np.min(x)), lambda x: x[0] + x[1] - np.sqrt(3 * (x[0] - x[1]) ** 2)]
+    ("b", "x"),
+    [
+        (lambda x: x[0] - x[1] - np.maximum(x[1], 0) ** 2 / 8, [0.001, 0]),
+        (lambda x: np.linalg.norm(np.maximum(abs(x) - 1, 0)) - 0.3, [1.35, 0]),
+        (lambda x: np.sum(abs(x) ** 3) - 1, [1.05, 0]),
+        (lambda x: 1 - 1 / (x @ x), [0.9, 0.9]),
+    ],
 )
-def test_a_ridge_that_cannot_be_split_is_not_guaranteed_near_the_edge(b):
+def test_a_singularity_that_changes_no_slope_in_the_safe_set_costs_nothing(b, x):
+    safety = SafetyFilter(point(2, inputs=Bounds([-10] * 2, [10] * 2)), KDRCBF(b, 1))
+    assert safety(x, [1, 0])[1:] == (Status.UNCHANGED, True)
+
+
+def test_the_sign_of_a_zero_on_the_cut_of_an_angle_is_not_trusted():
+    system = point(3, drift=lambda x: [0, 0, 0.2 * np.arctan2(0.0 - x[1], 0.0 - x[0])])
+    action, _, guaranteed = SafetyFilter(system, KDRCBF(lambda x: 1 - x[2], 1))(
+        [3, 0, 1], [0, 0, 1]
+    )
+    assert guaranteed and action[2] + 0.2 * np.pi <= 0
+
+
+def test_constants_that_cancel_but_for_their_rounding_do_cancel():
+    for angle in np.linspace(0.1, 1.5, 15):
+        along, across = (
+            np.array([np.cos(angle), np.sin(angle)]),
+            np.array([-np.sin(angle), np.cos(angle)]),
+        )
+        gain = [[1.7 * along[0], 0], [1.7 * along[1], 0], [0, 1]]
+        rail = System(3, lambda x, n=across: [*(n * x[2]), 0], lambda x, gain=gain: gain)
+        assert not SafetyFilter(rail, KDRCBF(lambda x, n=across: n @ x[:2], (1, 1))).caveat
+
+
+def test_the_tip_of_a_cone_is_not_guaranteed_near_the_edge():
+    def b(x):
+        return x[0] + x[1] - np.sqrt(3 * (x[0] - x[1]) ** 2)
+
     safety = SafetyFilter(point(2), KDRCBF(b, 1))
     assert drive(safety, b, [0.5, 0.51], [-1, -1], 4, 0.002)[0] >= 0
     assert safety([1, 1.01], [0, 0]).guaranteed and not safety([0.001, 0.0011], [0, 0]).guaranteed

@@ -25,7 +25,7 @@ def filtered_pendulum(env):
 
 
 def room_filter(dt=0.1):
-    """Its first state is the room beyond 10 m, and its toll is constant."""
+    """Its first state is the room beyond 10 m, and its margin is constant."""
     system = System(
         states=("room", "speed", "lead_speed"),
         drift=lambda x: [x[2] - x[1], 0, 0],
@@ -62,13 +62,13 @@ def test_a_filter_that_another_may_overrule_guarantees_nothing(make):
     "wrap",
     [lambda env: TransformAction(env, lambda a: a, None), lambda env: StickyAction(env, 0.1)],
 )
-def test_a_meddler_in_another_process_is_found(wrap):
+def test_an_action_changer_in_another_process_is_found(wrap):
     with pytest.warns(SafetyWarning, match="changes or repeats"):
         env = DRCBFVectorWrapper(gym.make_vec(CAR, 1, "async", wrappers=[wrap]))
     assert not guarantees(env, steps=1).any()
 
 
-def test_a_meddler_in_a_process_of_sb3_is_found():
+def test_an_action_changer_in_a_process_of_sb3_is_found():
     from stable_baselines3.common.vec_env import SubprocVecEnv
 
     from drcbf_gym.wrappers import DRCBFVecEnv

@@ -1,4 +1,4 @@
-"""The car's model and its filters."""
+"""The car's model, its filters and its training presets."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -9,7 +9,8 @@ import numpy as np
 from drcbf_gym.envs.acc import task
 from drcbf_gym.envs.acc.limits import MAX_GAP, CarLimits, drag
 from drcbf_gym.envs.action_map import ActionMap
-from drcbf_gym.envs.plant import Plant
+from drcbf_gym.envs.task import SafetyTask, off_policy_preset, ppo_preset
+from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import (
     HOCBF,
@@ -28,24 +29,44 @@ from drcbf_gym.safety import (
 )
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.gains import Gain
+from drcbf_gym.safety.snapshot import forget_originals
 
 # Proved for the default limits and this step, by a test. Anything else is tuned afresh.
 _DEFAULT_STEP = 0.1
 _DEFAULT_GAINS = (BrakingCurve(2.9, slope=1.5), 12.0)
 _LEAD_JERK = 10.0  # m/s³, which the observer assumes
+_KINDS: dict[str, Callable[..., Barrier]] = {
+    "kdrcbf": KDRCBF,
+    "rdrcbf": partial(RDRCBF, k=(50.0, 10.0), r=(0.02, 0.8)),
+    "hocbf": HOCBF,
+    "robust": RobustCBF,
+    "issf": partial(ISSfCBF, epsilon=0.03, fade=0.3),
+    "observer": ObserverCBF,
+}
+# The filter does the looking ahead, so a short horizon will do. It keeps the lead's random driving
+# out of the advantages.
+_PRESETS = {
+    "ppo": ppo_preset(307_200, 0.33, 3e-3, -1.0, n_steps=64, gamma=0.9, gae_lambda=1.0),
+    "sac": off_policy_preset(48_000, 0.3, 2e-3, gamma=0.92, ent_coef="auto_0.02"),
+    "td3": off_policy_preset(48_000, 0.5, 2e-3, gamma=0.92, action_noise=0.2),
+}
 
 
-def car_plant(limits: CarLimits, dt: float) -> Plant:
+def car_task(limits: CarLimits, dt: float) -> SafetyTask:
     inputs = Bounds([-limits.max_braking], [limits.max_acceleration])
     slowing = (limits.max_braking + limits.matched_bound + drag(limits.max_speed)) * dt
     fastest = limits.max_speed - (limits.max_acceleration + limits.matched_bound) * dt
-    if fastest <= slowing:  # no speed is clear of both stops
+    if fastest <= slowing:  # no speed is clear of both limits
         slowing, fastest = -2.0, -1.0
-    return Plant(
-        filter_for=partial(car_filter, limits, dt),
+    return SafetyTask(
+        filters={method: partial(car_filter, limits, dt, method) for method in _KINDS},
         action_map=ActionMap(task.action_space(), inputs, rest=np.zeros(1)),
-        stops=Bounds([-np.inf, 0, -np.inf], [np.inf, limits.max_speed, np.inf]),
-        clear_of_stops=Bounds([-np.inf, slowing, -np.inf], [np.inf, fastest, np.inf]),
+        presets=_PRESETS,
+        saturation=Bounds([-np.inf, 0, -np.inf], [np.inf, limits.max_speed, np.inf]),
+        saturation_proof="the car's speed limits, in docs/guarantee.md",
+        unsaturated=Bounds([-np.inf, slowing, -np.inf], [np.inf, fastest, np.inf]),
+        is_exact=True,
+        highlight="highlight",
     )
 
 
@@ -69,22 +90,12 @@ def car_system(limits: CarLimits, longest_gap: float = MAX_GAP) -> System:
 def car_filter(limits: CarLimits, dt: float, method: str) -> SafetyFilter:
     """The methods share their gains, so that they differ only in how they meet the disturbance.
 
-    docs/paper.md says how the rivals' own parameters were chosen.
+    docs/paper.md says how the baselines' own parameters were chosen.
     """
-    kinds: dict[str, Callable[..., Barrier]] = {
-        "kdrcbf": KDRCBF,
-        "rdrcbf": partial(RDRCBF, k=(50.0, 10.0), r=(0.02, 0.8)),
-        "hocbf": HOCBF,
-        "robust": RobustCBF,
-        "issf": partial(ISSfCBF, epsilon=0.03, fade=0.3),
-        "observer": ObserverCBF,
-    }
-    if method not in kinds:
-        raise ValueError(f"There is no method {method!r}. Choose one of {', '.join(kinds)}.")
     gains = _DEFAULT_GAINS if (limits, dt) == (CarLimits(), _DEFAULT_STEP) else _tuned(limits, dt)
-    barrier = kinds[method](lambda x: x[0] - limits.min_gap, gains, name="gap")
+    barrier = _KINDS[method](lambda x: x[0] - limits.min_gap, gains, name="gap")
     system = observed_car(limits, 4 / dt) if method == "observer" else car_system(limits)
-    return SafetyFilter(system, [barrier], dt)
+    return forget_originals(SafetyFilter(system, [barrier], dt))
 
 
 def observed_car(limits: CarLimits, bandwidth: float) -> ObservedSystem:
@@ -111,7 +122,7 @@ def _tuned(limits: CarLimits, dt: float) -> tuple[Gain, ...]:
         if proof.verdict != "proved":
             raise ValueError(str(proof))
     except ValueError as error:
-        raise ValueError(
+        raise DesignError(
             f"No filter can be proved for this car at dt={dt:g}. Its brakes must outdo the lead's "
             "and the disturbance: raise max_braking, or lower lead_max_acceleration, "
             f"matched_bound, unmatched_share or dt. {error}"

@@ -1,28 +1,29 @@
 """The cruise-control environment."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
-from drcbf_gym.envs.acc import inputs, stepping, task
-from drcbf_gym.envs.acc.design import car_plant
-from drcbf_gym.envs.acc.functions import step_with_functions
+from drcbf_gym.envs.acc import signals, stepping, task
+from drcbf_gym.envs.acc.design import car_task
 from drcbf_gym.envs.acc.limits import CarLimits
-from drcbf_gym.envs.acc.records import EPISODE
-from drcbf_gym.envs.acc.scenario import Scenario
+from drcbf_gym.envs.acc.scenario import EPISODE, NAN_ACTION, Scenario, check_states, given_starts
 from drcbf_gym.envs.acc.scene import draw_scene
-from drcbf_gym.envs.plant import Plant
+from drcbf_gym.envs.acc.stepping import step_with_functions
 from drcbf_gym.envs.single import NEEDS_RESET, SingleEnv
+from drcbf_gym.envs.task import Channel, Described, SafetyTask
 from drcbf_gym.kernel.arrays import Array, Floats
 from drcbf_gym.safety.checks import real_array
 
 _NO_SKIP = np.zeros(1, np.bool_)
 
 
-class Cars:
+class Cars(Described):
     """What one car and a batch of them show of their scenario."""
 
     _scenario: Scenario
@@ -36,9 +37,9 @@ class Cars:
     def limits(self) -> CarLimits:
         return self._scenario.limits
 
-    def plant(self) -> Plant:
-        """The car's model, for `DRCBFWrapper`."""
-        return car_plant(self.limits, self.dt)
+    def _task(self) -> SafetyTask:
+        files = {"lead": ("lead_unit", "lead_column")} if self._scenario.reads_file else {}
+        return replace(car_task(self.limits, self.dt), file_arguments=files)
 
 
 class CarEnv(Cars, SingleEnv):
@@ -51,6 +52,7 @@ class CarEnv(Cars, SingleEnv):
     """
 
     metadata = SingleEnv.metadata | {"render_fps": 10}
+    _channels: "_Channels | None" = None
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         self._scenario = Scenario(**arguments)
@@ -60,6 +62,7 @@ class CarEnv(Cars, SingleEnv):
         self.observation_space = task.observation_space()
         self._states = np.zeros((1, 3))
         self._episodes = np.zeros(1, EPISODE)
+        self._channels = _Channels(self, arguments.keys())
 
     @property
     def state(self) -> Array:
@@ -69,13 +72,13 @@ class CarEnv(Cars, SingleEnv):
     @state.setter
     def state(self, value: ArrayLike) -> None:
         states = real_array(value, "The state (gap, speed, lead_speed)", (3,))[None]
-        inputs.check_states(states, self.limits)
+        check_states(states, self.limits)
         self._states = states
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
-        given = inputs.given_starts(options or {}, self._scenario, (3,))
+        given = given_starts(options or {}, self._scenario, (3,))
         super().reset(seed=seed)
         states, car = np.empty((1, 3)), np.zeros(1, np.intp)
         stepping.start(
@@ -98,7 +101,7 @@ class CarEnv(Cars, SingleEnv):
         else:
             pedal = real_array(action, "The action", (1,)).item()
         if math.isnan(pedal):
-            raise ValueError(inputs.NAN_ACTION.format(""))
+            raise ValueError(NAN_ACTION.format(""))
 
         scenario, states = self._scenario, self._states.copy()
         observation = np.empty(task.OBSERVATIONS, np.float32)
@@ -110,7 +113,7 @@ class CarEnv(Cars, SingleEnv):
             )
         reward, margin, terminated, truncated = outcome
         if math.isnan(reward):  # the state was edited in place
-            inputs.check_states(states, self.limits)
+            check_states(states, self.limits)
         self._states = states
         if self.render_mode == "human":
             self.render()
@@ -121,6 +124,9 @@ class CarEnv(Cars, SingleEnv):
         """A cruise controller's action: toward the set speed, blind to the lead."""
         return task.cruise_action(self._states[:, 1], self.limits, self.dt)
 
+    def _task(self) -> SafetyTask:
+        return replace(super()._task(), channels=self._channels.offered() if self._channels else {})
+
     def _frame(self) -> NDArray[np.uint8]:
         return draw_scene(self.state, self._episodes[0], self.limits, self.dt, self.highlight)
 
@@ -128,9 +134,64 @@ class CarEnv(Cars, SingleEnv):
         self, states: Array, pedal: float, observation: Floats
     ) -> stepping.Outcome:
         if stepping.first_invalid(states, self._scenario.settings, np.zeros(1), _NO_SKIP) >= 0:
-            inputs.check_states(states, self.limits)
+            check_states(states, self.limits)
         episodes = self._episodes.copy()
         outcome = step_with_functions(states, episodes, self._scenario, 0, pedal)
         self._episodes = episodes
         stepping.observe(states, self._scenario.settings, observation[None])
         return outcome
+
+
+class _Channels:
+    """What the adversary drives: a share of the worst disturbance, and the lead's acceleration."""
+
+    def __init__(self, car: CarEnv, chosen: Iterable[str]) -> None:
+        self._car, self._chosen, self._driven = car, set(chosen), set[str]()
+        self._scale = float(car._scenario.settings["disturbance_scale"][0])
+        self._push = self._acceleration = 0.0
+
+    def offered(self) -> dict[str, Channel]:
+        most = self._car.limits.lead_max_acceleration
+        channels = {
+            "disturbance": Channel(self._drive_disturbance, 1, lambda attack: [attack.push]),
+            "lead": Channel(self._drive_lead, 1, lambda attack: [-attack.chase * most]),
+        }
+        return {k: replace(v, drive=None) if k in self._chosen else v for k, v in channels.items()}
+
+    def _drive_disturbance(self, values: list[float]) -> None:
+        (self._push,) = values
+        if self._is_direct("disturbance"):
+            self._scales[0] = self._scale * self._push
+
+    def _drive_lead(self, values: list[float]) -> None:
+        (self._acceleration,) = values
+        if self._is_direct("lead"):
+            self._targets[0] = self._top_speed if self._acceleration > 0 else 0.0
+            self._rates[0] = abs(self._acceleration)
+
+    def _is_direct(self, name: str) -> bool:
+        """A channel stands in for a user's function. With both, the records are written directly.
+
+        That spares ten calls a step, which halves the time of an attack.
+        """
+        if name not in self._driven:
+            self._driven.add(name)
+            scenario, episodes = self._car._scenario, self._car._episodes
+            settings, scenario.has_functions = scenario.settings, len(self._driven) < 2
+            if name == "lead":
+                scenario.lead_function, settings["lead"] = self._lead, signals.GIVEN_LEAD
+            else:
+                scenario.disturbance_function = self._disturbance
+                settings["disturbance"] = signals.GIVEN_DISTURBANCE
+            if not scenario.has_functions:
+                settings["disturbance"], self._scales = signals.WORST, settings["disturbance_scale"]
+                self._targets, self._rates = episodes["leg_speed"], episodes["leg_rate"]
+                self._top_speed = scenario.limits.lead_max_speed
+        return len(self._driven) == 2
+
+    def _disturbance(self, time: float, state: Array) -> tuple[float, float]:
+        push, limits = self._push, self._car.limits
+        return -push * limits.unmatched_share * state.item(2), push * limits.matched_bound
+
+    def _lead(self, time: float, state: Array) -> float:
+        return self._acceleration

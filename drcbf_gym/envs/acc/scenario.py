@@ -1,4 +1,8 @@
-"""From a user's arguments to the settings that compiled code reads."""
+"""From a user's arguments and reset options, checked, to the records that compiled code reads.
+
+There is one record for a scenario, and one for each car's episode. A record is passed by address,
+so a step costs the same however many fields it has.
+"""
 
 import difflib
 import math
@@ -12,15 +16,44 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drcbf_gym.envs.acc import disturbances
-from drcbf_gym.envs.acc import lead as leads
+from drcbf_gym.envs.acc import signals
 from drcbf_gym.envs.acc.limits import MAX_GAP, CarLimits
-from drcbf_gym.envs.acc.motion import LONGEST_SUBSTEP
-from drcbf_gym.envs.acc.records import SETTINGS
+from drcbf_gym.envs.acc.physics import LONGEST_SUBSTEP
 from drcbf_gym.envs.acc.task import FARTHEST_START
 from drcbf_gym.envs.drive_cycles import DriveCycle, load_drive_cycle
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.checks import not_negative, positive
+from drcbf_gym.safety.checks import not_negative, positive, real_array
+
+SETTINGS = np.dtype(
+    [(field.name, "f8") for field in fields(CarLimits)]
+    + [
+        ("dt", "f8"),
+        ("substeps", "i8"),
+        ("episode_steps", "i8"),
+        ("disturbance", "i8"),
+        ("disturbance_scale", "f8"),
+        ("lead", "i8"),
+        ("lead_start_speed", "f8"),
+    ],
+    align=True,
+)
+
+EPISODE = np.dtype(
+    [
+        ("key", "i8"),  # decides all that is random in the episode
+        ("steps", "i8"),
+        ("travelled", "f8"),  # m
+        ("command", "f8"),  # m/s², the last u
+        ("least_gap", "f8"),  # m, over the last step
+        # The lead's present leg: it moves toward a speed at a rate, until a time.
+        ("leg", "i8"),
+        ("leg_speed", "f8"),
+        ("leg_rate", "f8"),
+        ("leg_end", "f8"),
+    ],
+    align=True,
+)
+
 
 Disturbance: TypeAlias = str | Callable[[float, Array], ArrayLike]
 Lead: TypeAlias = str | float | os.PathLike[str] | DriveCycle | Callable[[float, Array], float]
@@ -35,6 +68,8 @@ _LEADS = (
 
 class Scenario:
     """All that stays the same from episode to episode. Takes `CarEnv`'s keyword arguments."""
+
+    reads_file = False
 
     def __init__(
         self,
@@ -58,6 +93,7 @@ class Scenario:
         self.lead_function = lead if callable(lead) else None
         self.has_functions = callable(disturbance) or callable(lead)
 
+        self.reads_file = _is_path(lead)
         lead = _load_lead(lead, lead_unit, lead_column)
         lead_kind, lead_speed = _lead_kind(lead, self.limits)
         self.cycle = np.zeros((2, 0))
@@ -109,17 +145,21 @@ def _limits(given: dict[str, float]) -> CarLimits:
 
 def _disturbance_kind(disturbance: Any) -> int:
     if callable(disturbance):
-        return disturbances.GIVEN
-    if isinstance(disturbance, str) and disturbance in disturbances.NAMES:
-        return disturbances.NAMES.index(disturbance)
+        return signals.GIVEN_DISTURBANCE
+    if isinstance(disturbance, str) and disturbance in signals.DISTURBANCES:
+        return signals.DISTURBANCES.index(disturbance)
     raise ValueError(
-        f"Unknown disturbance {disturbance!r}. Pass one of {', '.join(disturbances.NAMES)}, "
+        f"Unknown disturbance {disturbance!r}. Pass one of {', '.join(signals.DISTURBANCES)}, "
         "or a function (t, state) -> (d_u, d_m)."
     )
 
 
-def _load_lead(lead: Lead, unit: str | None, column: str | None) -> Lead:
-    if isinstance(lead, str | os.PathLike) and lead not in ("traffic", "constant"):
+def _is_path(lead: Lead) -> bool:
+    return isinstance(lead, str | os.PathLike) and lead not in ("traffic", "constant")
+
+
+def _load_lead(lead: Any, unit: str | None, column: str | None) -> Lead:
+    if _is_path(lead):
         if not Path(lead).expanduser().exists():
             raise FileNotFoundError(f"There is no file {os.fspath(lead)!r}. lead takes {_LEADS}.")
         return load_drive_cycle(lead, unit, column)
@@ -134,13 +174,13 @@ def _load_lead(lead: Lead, unit: str | None, column: str | None) -> Lead:
 def _lead_kind(lead: Any, limits: CarLimits) -> tuple[int, float]:
     """The lead's kind, and its first speed where that is not drawn."""
     if isinstance(lead, DriveCycle):
-        return leads.CYCLE, lead.speed[0]
+        return signals.CYCLE, lead.speed[0]
     if callable(lead):
-        return leads.GIVEN, 0.0
+        return signals.GIVEN_LEAD, 0.0
     if isinstance(lead, str):
         if lead == "traffic":
-            return leads.GENERATED, 0.0
-        return leads.CONSTANT, min(_CONSTANT_SPEED, limits.lead_max_speed)
+            return signals.GENERATED, 0.0
+        return signals.CONSTANT, min(_CONSTANT_SPEED, limits.lead_max_speed)
     if not isinstance(lead, Real):
         raise ValueError(f"lead takes {_LEADS}, not {lead!r}.")
     speed = not_negative(lead, "lead, as a speed in m/s,")
@@ -149,7 +189,7 @@ def _lead_kind(lead: Any, limits: CarLimits) -> tuple[int, float]:
             f"lead={speed:g} m/s is above the lead's limit of {limits.lead_max_speed:g} m/s. "
             f"Pass lead_max_speed={_round_up(speed)} to widen it."
         )
-    return leads.CONSTANT, speed
+    return signals.CONSTANT, speed
 
 
 def _check_cycle(cycle: DriveCycle, limits: CarLimits) -> None:
@@ -179,3 +219,46 @@ def _check_cycle(cycle: DriveCycle, limits: CarLimits) -> None:
 def _round_up(value: float) -> float:
     nearest = round(float(value), 2)
     return nearest if nearest >= value else round(nearest + 0.01, 2)
+
+
+NAN_ACTION = (
+    "The action{} is NaN, so nothing was stepped. Pass a number within ±1; "
+    "a policy that gives NaN has usually diverged."
+)
+
+
+def check_states(states: Array, limits: CarLimits) -> None:
+    """Refuse rows of (gap, speed, lead speed) that the model cannot be in."""
+    gaps = states[:, 0]
+    if not np.isfinite(gaps).all():
+        raise ValueError(f"The state's gap is {gaps[~np.isfinite(gaps)][0]}: give a finite one.")
+    for column, name, argument in ((1, "speed", "max_speed"), (2, "lead speed", "lead_max_speed")):
+        speeds, most = states[:, column], getattr(limits, argument)
+        if not (possible := (speeds >= 0) & (speeds <= most)).all():
+            raise ValueError(
+                f"The state's {name} is {speeds[~possible][0]}: give one within "
+                f"0…{most:g} m/s. The argument {argument} widens that."
+            )
+
+
+def given_starts(
+    options: dict[str, Any], scenario: Scenario, *shapes: tuple[int, ...], cars: Any = ...
+) -> Array | None:
+    """The rows that the reset option "state" gives for `cars`, if it is there."""
+    if unknown := options.keys() - {"state"}:
+        raise ValueError(
+            f"Unknown reset option {unknown.pop()!r}. "
+            'Pass {"state": (gap, speed, lead_speed)} to start from a given state.'
+        )
+    if options.get("state") is None:
+        return None
+    given = real_array(options["state"], "The state (gap, speed, lead_speed)", *shapes)
+    states = given[cars] if given.ndim == 2 else given[None]
+    check_states(states, scenario.limits)
+    gaps = states[:, 0]
+    if not (possible := (gaps > 0) & (gaps < scenario.farthest_start)).all():
+        raise ValueError(
+            f"An episode cannot start at a gap of {gaps[~possible][0]:g} m: give one above 0 "
+            f"and below {scenario.farthest_start:.0f} m."
+        )
+    return states

@@ -5,15 +5,17 @@ Each changes its states and episodes in place. `settings` is an array of one rec
 
 import math
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from drcbf_gym.envs.acc import lead, task
+from drcbf_gym.envs.acc import signals, task
 from drcbf_gym.envs.acc.physics import State, advance
+from drcbf_gym.envs.acc.scenario import Scenario
 from drcbf_gym.kernel.arrays import Array, Flags, Floats, Record, Records
 from drcbf_gym.kernel.jit import compiled, inlined
+from drcbf_gym.safety.checks import real_array
 
 Outcome: TypeAlias = tuple[float, float, bool, bool]  # reward, margin, terminated, truncated
 
@@ -36,7 +38,7 @@ def start(
         episode.key = int(draws[i] * 2**53)
         episode.steps = episode.leg = 0
         episode.travelled = episode.command = episode.leg_speed = episode.leg_rate = 0.0
-        episode.leg_end = 0.0 if common.lead == lead.GENERATED else math.inf
+        episode.leg_end = 0.0 if common.lead == signals.GENERATED else math.inf
         states[car, 0], states[car, 1], states[car, 2] = task.draw_start(episode.key, common)
 
 
@@ -109,8 +111,8 @@ def substep_given(
     common: Record = settings[0]
     if substep == 0:
         _begin(state, episodes[car], common, action)
-    if common.lead == lead.GIVEN:
-        lead.command_leg(episodes[car], common, given[2])
+    if common.lead == signals.GIVEN_LEAD:
+        signals.command_leg(episodes[car], common, given[2])
     state = advance(state, episodes[car], common, cycle, substep, given[0], given[1])
     states[car, 0], states[car, 1], states[car, 2] = state
 
@@ -158,3 +160,44 @@ def _finish(state: State, episode: Record, settings: Record) -> Outcome:
         episode.least_gap <= 0,
         episode.steps >= settings.episode_steps,
     )
+
+
+_LARGEST_DISTURBANCE = 1e4  # beyond this a substep's series need not converge
+
+
+def step_with_functions(
+    states: Array, episodes: Records, scenario: Scenario, car: int, action: float
+) -> Outcome:
+    """Step one car in place. Pass copies, since a function may fail halfway through the step."""
+    start = int(episodes["steps"][car]) * scenario.dt
+    d_u = d_m = a_lead = 0.0
+    for substep in range(scenario.substeps):
+        time = start + substep * (scenario.dt / scenario.substeps)
+        if scenario.disturbance_function is not None:
+            d_u, d_m = _disturbance(scenario.disturbance_function(time, states[car].copy()), time)
+        if scenario.lead_function is not None:
+            a_lead = _acceleration(scenario.lead_function(time, states[car].copy()), time)
+        given = (d_u, d_m, a_lead)
+        substep_given(
+            states, episodes, scenario.settings, scenario.cycle, car, action, substep, given
+        )
+    return finish_given(states, episodes, scenario.settings, car)
+
+
+def _disturbance(value: Any, time: float) -> tuple[float, float]:
+    d_u, d_m = real_array(value, "The disturbance function's result (d_u, d_m)", (2,)).tolist()
+    if not (abs(d_u) <= _LARGEST_DISTURBANCE and abs(d_m) <= _LARGEST_DISTURBANCE):
+        raise ValueError(
+            f"The disturbance function gave ({d_u}, {d_m}) at t = {time:g} s. Return d_u in m/s "
+            f"and d_m in m/s², each finite and within ±{_LARGEST_DISTURBANCE:g}."
+        )
+    return d_u, d_m
+
+
+def _acceleration(value: Any, time: float) -> float:
+    acceleration = real_array(value, "The lead function's acceleration", (), (1,)).item()
+    if math.isnan(acceleration):
+        raise ValueError(
+            f"The lead function gave NaN at t = {time:g} s. Return an acceleration in m/s²."
+        )
+    return acceleration

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from drcbf_gym.envs.acc import lead
-from drcbf_gym.envs.acc.chance import START, uniform_pair
+from drcbf_gym.envs.acc import signals
 from drcbf_gym.envs.acc.limits import SET_SPEED, CarLimits, drag
 from drcbf_gym.envs.acc.physics import State
+from drcbf_gym.envs.acc.signals import START, uniform_pair
 from drcbf_gym.kernel.arrays import Array, Floats, Record
 from drcbf_gym.kernel.jit import inlined
 
@@ -42,7 +42,7 @@ def draw_start(key: int, settings: Record) -> State:
     pace, own_pace = uniform_pair(key, START, 0)
     room, _ = uniform_pair(key, START, 1)
     lead_speed = settings.lead_start_speed
-    if settings.lead == lead.GENERATED or settings.lead == lead.GIVEN:
+    if settings.lead == signals.GENERATED or settings.lead == signals.GIVEN_LEAD:
         lead_speed = (0.1 + 0.7 * pace) * settings.lead_max_speed
     fastest = min(lead_speed + 25, SET_SPEED + 3, settings.max_speed)
     slowest = max(min(lead_speed, fastest) - 8, 0.0)

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from drcbf_gym.envs.acc import inputs, stepping, task
+from drcbf_gym.envs.acc import stepping, task
 from drcbf_gym.envs.acc.env import Cars
-from drcbf_gym.envs.acc.functions import step_with_functions
-from drcbf_gym.envs.acc.records import EPISODE
-from drcbf_gym.envs.acc.scenario import Scenario
+from drcbf_gym.envs.acc.scenario import EPISODE, NAN_ACTION, Scenario, check_states, given_starts
 from drcbf_gym.envs.acc.scene import draw_scene
+from drcbf_gym.envs.acc.stepping import step_with_functions
 from drcbf_gym.envs.batched import BatchedEnv, batch_info
 from drcbf_gym.kernel.arrays import Array, Flags, Floats
 from drcbf_gym.safety.checks import real_array, whole
@@ -45,7 +44,7 @@ class CarVectorEnv(Cars, BatchedEnv):
     @state.setter
     def state(self, value: ArrayLike) -> None:
         states = real_array(value, "The state", (self.num_envs, 3))
-        inputs.check_states(states, self.limits)
+        check_states(states, self.limits)
         self._states = states
 
     def step(self, actions: ArrayLike) -> tuple[Floats, Array, Flags, Flags, dict[str, Any]]:
@@ -53,8 +52,8 @@ class CarVectorEnv(Cars, BatchedEnv):
         self._require_reset()
         pedals = real_array(actions, "The actions", (count, 1)).ravel()
         if (car := stepping.first_invalid(self._states, scenario.settings, pedals, ended)) >= 0:
-            inputs.check_states(self._states[car : car + 1], self.limits)
-            raise ValueError(inputs.NAN_ACTION.format(f" of car {car}"))
+            check_states(self._states[car : car + 1], self.limits)
+            raise ValueError(NAN_ACTION.format(f" of car {car}"))
 
         states = self._states.copy()
         rewards, margins = np.zeros(count), np.zeros(count)
@@ -83,7 +82,7 @@ class CarVectorEnv(Cars, BatchedEnv):
         return task.cruise_action(self._states[:, 1:2], self.limits, self.dt)
 
     def _checked_options(self, options: dict[str, Any], mask: Flags) -> Array | None:
-        return inputs.given_starts(options, self._scenario, (3,), self._states.shape, cars=mask)
+        return given_starts(options, self._scenario, (3,), self._states.shape, cars=mask)
 
     def _restart(self, mask: Flags, given: Array | None) -> tuple[Floats, dict[str, Any]]:
         self._states = self._states.copy()

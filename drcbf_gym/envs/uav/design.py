@@ -1,20 +1,29 @@
-"""The drones' models and their filters."""
+"""The drones' models, their filters, and the escape: brake, and climb above the obstacles' band.
+
+The state is a position, a velocity and each obstacle's centre. docs/guarantee.md proves the escape.
+"""
 
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from drcbf_gym.envs.action_map import ActionMap
-from drcbf_gym.envs.plant import Plant
+from drcbf_gym.envs.task import SafetyTask, off_policy_preset, ppo_preset
 from drcbf_gym.envs.uav import task
 from drcbf_gym.envs.uav.flight import CONTROL_DT, TUBE, TUBE_SPEED
-from drcbf_gym.envs.uav.manoeuvre import SPEED_LIMITS, brake_and_climb, spare_speed
-from drcbf_gym.envs.uav.scene import APPROACH, BAND, LARGEST_DRIFT, POINT_DISTURBANCE, Scene
-from drcbf_gym.envs.uav.starts import FIELD
+from drcbf_gym.envs.uav.scenario import FIELD
+from drcbf_gym.envs.uav.scene import (
+    APPROACH,
+    BAND,
+    CLIMB_SPEED,
+    EASING,
+    LARGEST_DRIFT,
+    POINT_DISTURBANCE,
+    Scene,
+)
 from drcbf_gym.envs.uav.wind import WIND_BOUND
 from drcbf_gym.safety import (
     HOCBF,
@@ -22,16 +31,25 @@ from drcbf_gym.safety import (
     RDRCBF,
     Bounds,
     BrakingCurve,
+    Escape,
     SafetyFilter,
     System,
-    tolls,
 )
-from drcbf_gym.safety.barriers import Barrier, Gains
-from drcbf_gym.safety.system import Equations, StateFunction, covers_disturbance
+from drcbf_gym.safety.barriers import Barrier, RoundKDRCBF
+from drcbf_gym.safety.snapshot import forget_originals
 
 _LAST_GAIN = 8.0
 _SIDE_GAINS = (BrakingCurve(2.4, slope=3.0), _LAST_GAIN)
 _SPEED_GAIN = 20.0
+_METHODS = ("kdrcbf", "rdrcbf", "hocbf")
+
+# At 50 Hz, noise averages out before it moves the drone, and a reward comes many steps late.
+_PRESETS = {
+    "ppo": ppo_preset(307_200, 0.1, 1e-3, -0.3, n_steps=128, gae_lambda=0.97),
+    "sac": off_policy_preset(160_000, 0.1, 1.5e-3, n_steps=10, ent_coef="auto_0.01"),
+    "td3": off_policy_preset(160_000, 0.05, 1.5e-3, n_steps=10, action_noise=0.5),
+}
+_ARENA_PRESETS = _PRESETS | {"ppo": _PRESETS["ppo"] | {"steps": 716_800, "penalty": 0.04}}
 
 _POINT_NOTES = ("Nothing rests on a measurement: the point mass follows the model exactly.",)
 _QUADROTOR_NOTES = (
@@ -44,37 +62,14 @@ _QUADROTOR_NOTES = (
 )
 
 
-class RoundKDRCBF(KDRCBF):
-    """For the distance to an obstacle, which it takes to close at `speed` from any direction.
-
-    The exact toll of a box of velocities would crease the safe set along the axes, and a pilot who
-    heads for a goal behind the obstacle would come to rest in a crease.
-
-    `speed` speaks for the first system that the barrier meets. Under a disturbance beyond that
-    system's, it pays the usual toll.
-    """
-
-    _system: System | None = None
-
-    def __init__(self, b: StateFunction, gains: Gains, *, speed: float, name: str) -> None:
-        super().__init__(b, gains, name=name)
-        self.speed = speed
-
-    def _fitted(self, system: System) -> Self:
-        return self if self._system else self._with(_system=system)
-
-    def _tolls(self, equations: Equations, held: bool) -> tolls.Tolls:
-        if self._system and not covers_disturbance(self._system, equations.system):
-            return super()._tolls(equations, held)
-        first, rest = tolls.smooth(equations, ca.SX(self.speed)), super()._tolls(equations, held)
-        return lambda i, level, gradient: rest(i, level, gradient) if i else first
-
-
-def drone_plant(scene: Scene) -> Plant:
-    return Plant(
-        filter_for=partial(drone_filter, scene),
+def drone_task(scene: Scene) -> SafetyTask:
+    return SafetyTask(
+        filters={method: partial(drone_filter, scene, method) for method in _METHODS},
         action_map=ActionMap(task.action_space(), _inputs(scene)),
-        alarm_attribute=None if scene.is_point else "_alarm",
+        presets=_PRESETS if scene.arena_size == math.inf else _ARENA_PRESETS,
+        is_exact=True,
+        alarm=None if scene.is_point else "alarm",
+        highlight="highlight",
         notes=_POINT_NOTES if scene.is_point else _QUADROTOR_NOTES,
     )
 
@@ -109,8 +104,6 @@ def drone_filter(scene: Scene, method: str) -> SafetyFilter:
         "rdrcbf": partial(RDRCBF, k=(1.0, 1.0), r=(0.5, 1.0)),
         "hocbf": HOCBF,
     }
-    if method not in kinds:
-        raise ValueError(f"There is no method {method!r}. Choose one of {', '.join(kinds)}.")
     barriers = [
         kinds[method](partial(_distance, scene, i), (APPROACH, _LAST_GAIN), name=f"obstacle {i}")
         for i in range(scene.obstacles)
@@ -127,7 +120,7 @@ def drone_filter(scene: Scene, method: str) -> SafetyFilter:
             for name, axis, sign in SPEED_LIMITS
         ]
     escape = brake_and_climb(scene) if method == "kdrcbf" else None
-    return SafetyFilter(drone_system(scene), barriers, CONTROL_DT, escape=escape)
+    return forget_originals(SafetyFilter(drone_system(scene), barriers, CONTROL_DT, escape=escape))
 
 
 def _paper_drift(x: Any) -> tuple[Any, Any, Any]:
@@ -167,3 +160,73 @@ def _domain(scene: Scene) -> Bounds:
         [-far, -far, bottom, *[-speed] * 3, *[-roam, -roam, BAND[0]] * scene.obstacles],
         [far, far, top, *[speed] * 3, *[roam, roam, BAND[1]] * scene.obstacles],
     )
+
+
+SPEED_LIMITS = [
+    (f"{name} speed {word}", axis, sign)
+    for axis, name in enumerate("xyz")
+    for word, sign in (("forward", 1), ("back", -1))
+]
+
+
+def brake_and_climb(scene: Scene) -> Escape:
+    clearances = {
+        f"obstacle {i}": partial(_from_obstacle, scene, i) for i in range(scene.obstacles)
+    }
+    for name, axis, sign, limit in scene.sides:
+        clearances[name] = partial(_from_side, scene, axis, sign, limit)
+    if not scene.is_point:
+        for name, axis, sign in SPEED_LIMITS:
+            clearances[name] = partial(spare_speed, axis, sign)
+    band = f"every obstacle's centre stays at an altitude of {BAND[0]:g} to {BAND[1]:g} m"
+    return Escape(
+        action=partial(_action, scene),
+        clearance=clearances,
+        assumptions={band: _within_band},
+        proof="the drones' escape, in docs/guarantee.md",
+    )
+
+
+def spare_speed(axis: int, sign: int, x: Any) -> Any:
+    return TUBE_SPEED - sign * x[3 + axis]
+
+
+def _action(scene: Scene, x: Any) -> Any:
+    most = scene.acceleration
+    climb: Any = CLIMB_SPEED + most * EASING  # so that the input is full up to CLIMB_SPEED
+    if not scene.is_point:
+        climb = np.where(_lowest(scene, x) < scene.hover_altitude, climb, 0.0)
+    return [np.clip(change / EASING, -most, most) for change in (-x[3], -x[4], climb - x[5])]
+
+
+def _stopping_distance(scene: Scene, speed: Any) -> Any:
+    speed = np.maximum(speed, 0)
+    return speed**2 / (2 * scene.braking) + EASING * speed
+
+
+def _lowest(scene: Scene, x: Any) -> Any:
+    return x[2] - _stopping_distance(scene, -x[5])
+
+
+def _from_side(scene: Scene, axis: int, sign: int, limit: float, x: Any) -> Any:
+    return limit - sign * x[axis] - _stopping_distance(scene, sign * x[3 + axis])
+
+
+def _from_obstacle(scene: Scene, index: int, x: Any) -> Any:
+    """Between two boxes: where the drone and the obstacle can be before the climb is over."""
+    lost = np.maximum(CLIMB_SPEED - x[5], 0) ** 2 / (2 * scene.braking)
+    seconds = np.maximum(scene.safe_altitude - x[2] + lost, 0) / CLIMB_SPEED
+    creep = scene.acceleration * EASING  # the speed below which the brake eases off
+    gaps = [_lowest(scene, x) - BAND[1]]
+    for axis in (0, 1):
+        ahead, speed = x[6 + 3 * index + axis] - x[axis], x[3 + axis]
+        forward, back = (
+            sign * ahead - np.maximum(sign * speed - creep, 0) ** 2 / (2 * scene.braking)
+            for sign in (1, -1)
+        )
+        gaps.append(np.maximum(forward, back) - (scene.obstacle_speed + creep) * seconds)
+    return np.sqrt(sum(np.maximum(gap, 0) ** 2 for gap in gaps)) - scene.keep_out
+
+
+def _within_band(x: Any) -> Any:
+    return np.min(np.minimum(x[8::3] - BAND[0], BAND[1] - x[8::3]))

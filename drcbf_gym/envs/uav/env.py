@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from dataclasses import replace
+from itertools import cycle
 from typing import Any, ClassVar
 
 import cloudpickle
@@ -9,22 +11,23 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from drcbf_gym.envs.plant import Plant
+from drcbf_gym import storage
 from drcbf_gym.envs.single import NEEDS_RESET, SingleEnv
+from drcbf_gym.envs.task import Attack, Channel, Described, SafetyTask
 from drcbf_gym.envs.uav import task
-from drcbf_gym.envs.uav.design import drone_plant
+from drcbf_gym.envs.uav.design import drone_task
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.picture import TRAIL_STEPS, draw
-from drcbf_gym.envs.uav.records import EPISODE
 from drcbf_gym.envs.uav.scenario import NAN_ACTION, Scenario
-from drcbf_gym.envs.uav.scene import Scene
+from drcbf_gym.envs.uav.scene import EPISODE, GIVEN_MOTION, GIVEN_WIND, POINT_DISTURBANCE, Scene
 from drcbf_gym.envs.uav.task import Outcome
 from drcbf_gym.envs.uav.vectors import Quaternion, Vector
+from drcbf_gym.envs.uav.wind import WIND_BOUND
 from drcbf_gym.kernel.arrays import Array, Floats
 from drcbf_gym.safety.checks import real_array
 
 
-class Drones:
+class Drones(Described):
     """What one drone and a batch of them show of their scenario."""
 
     _scenario: Scenario
@@ -39,16 +42,15 @@ class Drones:
         """The declared sizes and limits."""
         return self._scenario.scene
 
-    def plant(self) -> Plant:
-        """The drone's model, for `DRCBFWrapper`."""
-        return drone_plant(self.scene)
+    def _task(self) -> SafetyTask:
+        return drone_task(self.scene)
 
     def __getstate__(self) -> bytes:
         # A user's functions are usually lambdas, which plain pickle refuses.
         return cloudpickle.dumps(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
+        vars(self).update(storage.loads(state))
 
 
 class DroneEnv(Drones, SingleEnv):
@@ -56,10 +58,12 @@ class DroneEnv(Drones, SingleEnv):
 
     metadata = SingleEnv.metadata | {"render_fps": 50}
     _defaults: ClassVar[dict[str, Any]]
+    _free: frozenset[str] = frozenset()  # the arguments that the user has left to the adversary
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         super().__init__(render_mode, "Drone", self.dt)
         self._scenario = Scenario(self._defaults, arguments)
+        self._free = frozenset(self._defaults.keys() - arguments.keys())
         self.action_space = task.action_space()
         self.observation_space = task.observation_space(self.scene)
         self._state = np.zeros(6 + 3 * self.scene.obstacles)
@@ -120,6 +124,42 @@ class DroneEnv(Drones, SingleEnv):
         """A plain pilot's action: straight for the goal, blind to the obstacles."""
         goal = self._episodes["goal"][0]
         return task.goal_seeking_action(self._state, goal, self.scene.acceleration)
+
+    def _task(self) -> SafetyTask:
+        channels = {
+            "disturbance": Channel(self._drive_wind, 3, self._aim_wind),
+            "obstacle_motion": Channel(
+                self._drive_obstacles, 3 * self.scene.obstacles, self._chase
+            ),
+        }
+        offered = {k: v if k in self._free else replace(v, drive=None) for k, v in channels.items()}
+        return replace(super()._task(), channels=offered)
+
+    def _aim_wind(self, attack: Attack) -> list[float]:
+        if self.scene.is_point:  # bounded by a box, whose corners are the worst
+            return [attack.push * math.copysign(POINT_DISTURBANCE, s) for s in attack.downhill]
+        size = attack.push * WIND_BOUND / (math.hypot(*attack.downhill) or 1)
+        return [size * slope for slope in attack.downhill]
+
+    def _chase(self, attack: Attack) -> list[float]:
+        """Each axis has its own limit, so a diagonal closes in faster than a straight pursuit."""
+        axes = zip(
+            cycle(self._pose()[0]), self._state[6:].tolist(), cycle(self.scene.obstacle_limits)
+        )
+        return [
+            attack.chase * min(max((aim - centre) / CONTROL_DT, -limit), limit)
+            for aim, centre, limit in axes
+        ]
+
+    def _drive_wind(self, values: list[float]) -> None:
+        scenario = self._scenario
+        scenario.wind, scenario.has_functions = lambda *_: values, True
+        scenario.settings["wind"] = GIVEN_WIND
+
+    def _drive_obstacles(self, values: list[float]) -> None:
+        scenario, velocities = self._scenario, np.reshape(values, (-1, 3))
+        scenario.motion, scenario.has_functions = lambda *_: velocities, True
+        scenario.settings["motion"] = GIVEN_MOTION
 
     def _frame(self) -> NDArray[np.uint8]:
         trail, orientation = np.array(self._trail), self._pose()[1]

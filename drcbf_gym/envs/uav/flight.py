@@ -48,6 +48,10 @@ class Flight:
         self.reset(ZERO)
 
     @property
+    def weather(self) -> Wind:
+        return self._weather
+
+    @property
     def time(self) -> float:
         """Seconds since the reset."""
         return self._steps * CONTROL_DT

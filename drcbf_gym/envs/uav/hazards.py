@@ -3,8 +3,7 @@
 import math
 
 from drcbf_gym.envs.uav.flight import CONTROL_DT
-from drcbf_gym.envs.uav.records import CROSS, DRIFT, GIVEN_MOTION, PURSUE
-from drcbf_gym.envs.uav.scene import BAND, CLIMB_SHARE
+from drcbf_gym.envs.uav.scene import BAND, CLIMB_SHARE, CROSS, DRIFT, GIVEN_MOTION, PURSUE
 from drcbf_gym.envs.uav.vectors import ZERO, Vector, add, dot, norm, scale, vector_at
 from drcbf_gym.kernel.arrays import Array, Record
 from drcbf_gym.kernel.jit import inner

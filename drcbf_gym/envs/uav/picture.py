@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from drcbf_gym.envs.single import load_pygame, shrunk
 from drcbf_gym.envs.uav.airframe import LEVER
 from drcbf_gym.envs.uav.flight import CONTROL_DT
+from drcbf_gym.envs.uav.scenario import width
 from drcbf_gym.envs.uav.scene import Scene
-from drcbf_gym.envs.uav.starts import width
 from drcbf_gym.envs.uav.task import GOAL_RADIUS
 from drcbf_gym.envs.uav.vectors import Quaternion, to_world
-from drcbf_gym.envs.viewer import load_pygame, shrunk
 from drcbf_gym.kernel.arrays import Array, Record
 
 SIZE = (640, 480)

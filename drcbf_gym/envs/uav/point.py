@@ -6,8 +6,14 @@ from drcbf_gym.envs.uav import hazards, scenario, task
 from drcbf_gym.envs.uav.airframe import PHYSICS_DT, drift
 from drcbf_gym.envs.uav.env import DroneEnv
 from drcbf_gym.envs.uav.flight import CONTROL_DT, SUBSTEPS
-from drcbf_gym.envs.uav.records import GIVEN_WIND, GUST_COUNT, GUSTS, WORST
-from drcbf_gym.envs.uav.scene import POINT_ACCELERATION, POINT_DISTURBANCE
+from drcbf_gym.envs.uav.scene import (
+    GIVEN_WIND,
+    GUST_COUNT,
+    GUSTS,
+    POINT_ACCELERATION,
+    POINT_DISTURBANCE,
+    WORST,
+)
 from drcbf_gym.envs.uav.task import Outcome
 from drcbf_gym.envs.uav.vectors import LEVEL, ZERO, Quaternion, Vector, add, scale, vector_at
 from drcbf_gym.kernel.arrays import Array, Floats, Record, Records

@@ -8,9 +8,8 @@ from drcbf_gym.envs.uav import hazards, scenario, task
 from drcbf_gym.envs.uav.airframe import PHYSICS_DT
 from drcbf_gym.envs.uav.env import DroneEnv
 from drcbf_gym.envs.uav.flight import TUBE, TUBE_SPEED, Flight
-from drcbf_gym.envs.uav.records import WORST
 from drcbf_gym.envs.uav.reference import MAX_ACCELERATION
-from drcbf_gym.envs.uav.scene import CLIMB_SHARE
+from drcbf_gym.envs.uav.scene import CLIMB_SHARE, WORST
 from drcbf_gym.envs.uav.task import QUADROTOR_EXTRAS, Outcome
 from drcbf_gym.envs.uav.vectors import Quaternion, Vector, add, to_world, vector_at
 from drcbf_gym.kernel.arrays import Array, Floats, Records
@@ -33,9 +32,17 @@ class QuadrotorEnv(DroneEnv):
         # since the body trails the reference and so carries a fault into later steps.
         self._alarm = ""
 
+    @property
+    def alarm(self) -> str:
+        """Which assumption behind the body's safety has failed in this episode, or ""."""
+        return self._alarm
+
     def close(self) -> None:
         super().close()
         self.flight.close()
+
+    def _drive_wind(self, values: list[float]) -> None:
+        self.flight.weather.follow(lambda *_: values)
 
     def _begin(self, observation: Floats) -> float:
         self.flight.reset(self._state[:3], seed=int(self.np_random.integers(2**63)))

@@ -10,8 +10,8 @@ from drcbf_gym.envs.batched import BatchedEnv, batch_info
 from drcbf_gym.envs.uav import point, task
 from drcbf_gym.envs.uav.env import Drones
 from drcbf_gym.envs.uav.picture import TRAIL_STEPS, draw
-from drcbf_gym.envs.uav.records import EPISODE
 from drcbf_gym.envs.uav.scenario import NAN_ACTION, POINT, Scenario
+from drcbf_gym.envs.uav.scene import EPISODE
 from drcbf_gym.envs.uav.vectors import LEVEL
 from drcbf_gym.kernel.arrays import Array, Flags, Floats, Records
 from drcbf_gym.kernel.jit import compiled

@@ -39,6 +39,9 @@ class Wind:
         self._kind = kind
         self.reset(None)
 
+    def follow(self, function: WindFunction) -> None:
+        self._kind = function
+
     def reset(self, seed: int | None) -> None:
         self._random = np.random.default_rng(seed)
         self._gust = ZERO

@@ -1,36 +1,78 @@
 """Proving that a filter has an action at every state of its safe set."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
+from drcbf_gym.errors import DesignError, warn
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.checks import positive
-from drcbf_gym.safety.errors import SafetyWarning
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.certificate import Certificate
+from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.proof.escapes import EscapeSearch
-from drcbf_gym.safety.proof.search import Search
+from drcbf_gym.safety.proof.search import Search, samples
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.snapshot import changed
-from drcbf_gym.safety.system import System
+from drcbf_gym.safety.system import Equations, System
+
+_SAMPLES = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The verdict on a filter. It is true only if the verdict is "proved".
+
+    Attributes:
+        verdict: "proved" means that every step which starts in both the safe set and the domain is
+            guaranteed. "refuted" comes with a counterexample. "unknown" proves nothing either way.
+        reason: The verdict in a sentence, with what to try next.
+        assumptions: What a proof rests on.
+        counterexample: A state of the safe set at which the filter gives no guarantee, or from
+            which its escape manoeuvre fails.
+        conflict: The names of barriers that cannot all be kept there. None of them is spare.
+            For an escape, the clearance or barrier that the manoeuvre breaks.
+        undecided: The share of the domain's volume that the search did not settle.
+        boxes: How many boxes were examined.
+        seconds: How long the search took, compilation aside.
+        machine_checked: Whether the verdict is "proved" by this program alone. It is false where
+            the verdict rests on an escape's written proof, which nothing here has read.
+    """
+
+    verdict: Literal["proved", "refuted", "unknown"]
+    reason: str
+    assumptions: tuple[str, ...]
+    counterexample: Array | None = None
+    conflict: tuple[str, ...] = ()
+    undecided: float = 0.0
+    boxes: int = 0
+    seconds: float = field(default=0.0, repr=False)
+    machine_checked: bool = False
+
+    def __bool__(self) -> bool:
+        return self.verdict == "proved"
+
+    def __str__(self) -> str:
+        kind = "machine-checked" if self.machine_checked else "in writing, not machine-checked"
+        lines = [f"{self.verdict}: {f'{kind}; ' if self else ''}{self.reason}", "Assumptions:"]
+        return "\n".join(lines + [f"  - {assumption}" for assumption in self.assumptions])
 
 
 def certify(
-    safety: SafetyFilter,
+    safety: Filter,
     time_limit: float = 60,
     *,
     progress: Callable[[float], None] | None = None,
 ) -> Certificate:
-    """Prove that one input within limits meets all the rows, wherever the state is safe.
+    """Prove that one input within limits meets the QP's constraints wherever the state is safe.
 
     The proof covers `system.domain`, by interval branch and bound. Samples may refute a filter,
     but they never prove one. A filter with an escape rests on the escape's claim instead, which is
     searched for a counterexample. It is proved only by the escape's own `proof`, which is then
-    listed as an assumption, and `machine_checked` is false.
+    listed as an assumption, and `machine_checked` is false. A `Filter` of your own is only sampled.
 
     Args:
         safety: The filter.
@@ -40,13 +82,15 @@ def certify(
     Raises:
         ValueError: The domain is missing or unbounded, or holds no safe state.
     """
-    if not isinstance(safety, SafetyFilter):
+    if not isinstance(safety, Filter):
         raise TypeError(f"certify takes a SafetyFilter, not {safety!r}.")
     time_limit = time_limit if time_limit == 0 else positive(time_limit, "time_limit")
     if fault := changed(safety):
-        warnings.warn(f"The verdict is on the snapshot alone: {fault}.", SafetyWarning, 2)
-    if safety._doubt:
-        return Certificate("unknown", why_unsound(safety), assumptions(safety), undecided=1.0)
+        warn(f"The verdict is on the snapshot alone: {fault}.")
+    if not isinstance(safety, SafetyFilter):
+        return _certify_by_samples(safety)
+    if safety.qp.doubt:
+        return Certificate("unknown", f"{safety.caveat}.", assumptions(safety), undecided=1.0)
     if safety.escape is not None:
         return _certify_escape(safety, time_limit, progress)
     search = Search(safety, finite_domain(safety.system))
@@ -59,18 +103,18 @@ def certify(
         reason = (
             f"at {describe(safety.system, x)}, no input within limits is shown to keep "
             f"{' and '.join(map(repr, names))}. "
-            + (safety._singular_at(x) or "Lower the gains, or let tune choose them.")
+            + (safety.qp.singular_at(x) or "Lower the gains, or let tune choose them.")
         )
         return certificate(
             "refuted", reason, counterexample=x, conflict=names, undecided=search.undecided
         )
     if search.is_finished and not search.has_safe_state:
-        raise ValueError(
+        raise DesignError(
             "The safe set is empty within the domain, so there is nothing to prove. Check the sign "
             "of each b (safe means b(x) ≥ 0) and the domain, or raise the gains."
         )
-    if not safety._is_sound:
-        return certificate("unknown", why_unsound(safety), undecided=1.0)
+    if safety.caveat:
+        return certificate("unknown", f"{safety.caveat}.", undecided=1.0)
     if search.is_finished:
         reason = "every step from the safe set and the domain is guaranteed."
         return certificate("proved", reason, machine_checked=True)
@@ -101,8 +145,8 @@ def _certify_escape(
         f"{search.steps:,} simulated steps of the manoeuvre, and branch and bound over "
         f"{search.boxes:,} boxes, gave no counterexample"
     )
-    if not safety._is_sound:
-        reason = why_unsound(safety)
+    if safety.caveat:
+        reason = f"{safety.caveat}."
     elif not search.is_finished:
         reason = f"time ran out while the escape was searched: {searched}. Allow more time."
     elif safety.escape.proof is None:
@@ -132,22 +176,27 @@ def describe(system: System, x: Array) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(system.states, x, strict=True))
 
 
-def why_unsound(safety: SafetyFilter) -> str:
-    if safety._doubt:
-        return f"{safety._doubt}."
-    held = safety.dt is not None
-    names = [repr(each.name) for each in safety.barriers if not each._rejects_disturbance(held)]
-    return (
-        f"the rows of {' and '.join(names)} do not cover the disturbance, so meeting them "
-        "guarantees nothing. Use a KDRCBF."
+def _certify_by_samples(safety: Filter) -> Certificate:
+    """For a filter of the user's own, whose workings are code."""
+    states = samples(finite_domain(safety.system), _SAMPLES, np.random.default_rng(0))
+    states = states[safety.contains(states)]
+    certificate = partial(Certificate, assumptions=assumptions(safety), undecided=1.0)
+    guaranteed = safety(states, np.zeros((len(states), safety.system.input_size))).guaranteed
+    for x in states[~guaranteed][:1]:
+        reason = f"at {describe(safety.system, x)}, in its safe set, the filter guarantees nothing."
+        return certificate("refuted", reason, counterexample=x)
+    reason = (
+        f"the filter guarantees a step from {len(states):,} safe states, but samples prove nothing."
     )
+    return certificate("unknown", reason)
 
 
-def assumptions(safety: SafetyFilter) -> tuple[str, ...]:
+def assumptions(safety: Filter) -> tuple[str, ...]:
     system = safety.system
+    escape = safety.escape if isinstance(safety, SafetyFilter) else None
     listed = ["The plant follows the model, and the filter sees its exact state."]
     listed.append("The model and the constraints are as they were when the filter was built.")
-    if safety._rows.equations.is_disturbed:
+    if Equations(system).is_disturbed:
         bound = "is bounded" if system.disturbances is None else f"is within {system.disturbances}"
         listed.append(f"The disturbance {bound} at all times.")
     if safety.dt is None:
@@ -156,30 +205,34 @@ def assumptions(safety: SafetyFilter) -> tuple[str, ...]:
         listed.append(f"Each action is applied at once, and held for at most {safety.dt:g} s.")
     limits = "without limit" if system.inputs is None else f"within {system.inputs}"
     listed.append(f"The actuators deliver any input {limits}.")
-    if safety.escape is None:
+    if escape is None:
         domain = f"stays within the domain {system.domain}"
         return (*listed, f"The state starts in the safe set, and {domain}.")
     listed.append("The state starts in the escape's safe set.")
     listed += [
-        f"At all times, {text}. Each step checks this." for text in safety.escape.assumptions
+        f"At all times, {text}. A step checks this at its start, and a shield at its end."
+        for text in escape.assumptions
     ]
-    if safety.escape.proof is not None:
+    if escape.proof is not None:
         listed.append(
             "The escape manoeuvre never leaves its safe set. That is proved in writing, not by "
-            f"this program: see {safety.escape.proof}."
+            f"this program: see {escape.proof}."
         )
     return tuple(listed)
 
 
 def _conflict(safety: SafetyFilter, x: Array) -> tuple[str, ...]:
     """Leave out each barrier in turn, for good if the rest still conflict."""
-    values, inputs = safety._row_values(x[None]), safety.system.input_size
+    values, inputs = safety.qp.values(x[None]), safety.system.input_size
     needed = []
     for i, barrier in enumerate(safety.barriers):
         without = values.copy()
-        own_rows = np.flatnonzero(np.equal(safety._rows.owners, i))
-        without[0, own_rows * (1 + 2 * inputs)] = np.finfo(float).max / 4
-        if projection.solve_rows(safety._constants, without, inputs)[1][0] == projection.INFEASIBLE:
+        own = np.flatnonzero(np.equal(safety.qp.owners, i))
+        without[0, own * (1 + 2 * inputs)] = np.finfo(float).max / 4
+        if (
+            projection.solve_constraints(safety.qp.constants, without, inputs)[1][0]
+            == projection.INFEASIBLE
+        ):
             values = without
         else:
             needed.append(str(barrier.name))

@@ -1,4 +1,4 @@
-"""A filter's own rows, bounded over boxes of states.
+"""A filter's own constraints, bounded over boxes of states.
 
 The bounds come from interval arithmetic on the very expressions that run at each step, with their
 reach boxes, rounding and reserve. There is no second copy of the mathematics to disagree with them.
@@ -15,7 +15,7 @@ from drcbf_gym.kernel.graph import Node, all_of, in_order, is_finite, select, va
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.rows import Row
+from drcbf_gym.safety.qp import Constraint
 
 
 @dataclass(frozen=True)
@@ -30,27 +30,31 @@ class Enclosure:
     """Judges boxes, each a row of n lowest values and then n highest."""
 
     def __init__(self, safety: SafetyFilter) -> None:
-        self._rows = rows = safety._rows
-        size, limits = len(rows.x), safety._limits
+        self._qp = qp = safety.qp
+        size, limits = len(qp.x), safety.qp.limits
         self._ends = variables(2 * size)
-        self._box = {x: Interval(*self._ends[i::size]) for i, x in enumerate(rows.x)}
-        self._levels = [level for levels in rows.levels for level in levels]
-        # No tolerance: it is a share of a row's authority, which a box overstates.
-        self._constants = projection.pack(len(rows.owners), 0.0, limits.low, limits.high)
+        self._box = {x: Interval(*self._ends[i::size]) for i, x in enumerate(qp.x)}
+        self._levels = [level for levels in qp.levels for level in levels]
+        # No tolerance: it is a share of a constraint's authority, which a box overstates.
+        self._constants = projection.pack(len(qp.owners), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
-        self._quick = self._rows_program(rows.quick_rows)
-        self._inside = Program(self._ends, [enclose([rows.inside], self._box)[0].high])
+        self._quick = self._constraints_program(qp.quick_constraints)
+        self._inside = Program(self._ends, [enclose([qp.inside], self._box)[0].high])
         self._blur = Program(self._ends, self._blur_nodes())
-        used = set(in_order([rows.inside, *(n for row in rows.quick_rows for n in row.nodes)]))
-        self.relevant = np.array([x in used for x in rows.x])
-        self.needs_careful_rows = False
+        used = set(
+            in_order(
+                [qp.inside, *(n for constraint in qp.quick_constraints for n in constraint.nodes)]
+            )
+        )
+        self.relevant = np.array([x in used for x in qp.x])
+        self.needs_careful_constraints = False
 
     def judge(self, boxes: Array) -> Findings:
         feasible, always, never = self._feasible(self._quick, boxes)
         proved = feasible & always
-        # Where the quick rows may lack a checked box, the filter may use either kind.
+        # Where the quick constraints may lack a checked box, the filter may use either kind.
         either = (feasible | never) & ~always
-        if self.needs_careful_rows and either.any():
+        if self.needs_careful_constraints and either.any():
             feasible, always, _ = self._feasible(self._careful, boxes[either])
             proved[either] = feasible & always
         return Findings(self._inside(boxes)[:, 0] == 0, proved)
@@ -65,45 +69,49 @@ class Enclosure:
             thin[:, i] = thin[:, size + i] = (boxes[:, i] + boxes[:, size + i]) / 2
             narrowed = self._blur(thin)[:, : widths.shape[1]]
             with np.errstate(all="ignore"):
-                gain = np.where(np.isfinite(widths), 1 - narrowed / widths, np.isfinite(narrowed))
-            shares[:, i] = (np.nan_to_num(gain).clip(0, 1) * matters).sum(axis=1)
+                gained = np.where(np.isfinite(widths), 1 - narrowed / widths, np.isfinite(narrowed))
+            shares[:, i] = (np.nan_to_num(gained).clip(0, 1) * matters).sum(axis=1)
         return shares
 
     @cached_property
     def _careful(self) -> Program:
-        return self._rows_program(self._rows.careful_rows)
+        return self._constraints_program(self._qp.careful_constraints)
 
-    def _bounds(self, rows: list[Row]) -> list[list[Interval]]:
-        """Of each row's offset, low gains and high gains, over the safe part of a box."""
-        nodes = [[row.offset, *row.nodes[1:]] for row in rows]
+    def _bounds(self, constraints: list[Constraint]) -> list[list[Interval]]:
+        """Of each offset and its low and high coefficients, over the safe part of a box."""
+        nodes = [[constraint.offset, *constraint.nodes[1:]] for constraint in constraints]
         flat = iter(enclose([n for each in nodes for n in each], self._box, set(self._levels)))
         return [[next(flat) for _ in each] for each in nodes]
 
-    def _rows_program(self, rows: list[Row]) -> Program:
+    def _constraints_program(self, constraints: list[Constraint]) -> Program:
         outputs: list[Node] = []
-        for offset, *gains in self._bounds(rows):
-            half = len(gains) // 2
-            defined = all_of(is_finite(e) for b in (offset, *gains) for e in (b.low, b.high))
+        for offset, *coefficients in self._bounds(constraints):
+            half = len(coefficients) // 2
+            defined = all_of(is_finite(e) for b in (offset, *coefficients) for e in (b.low, b.high))
             outputs.append(select(defined, offset.low, np.nan))
-            outputs += [g.low for g in gains[:half]] + [g.high for g in gains[half:]]
-        (checked,) = enclose([all_of(row.checked for row in rows)], self._box)
+            outputs += [g.low for g in coefficients[:half]] + [g.high for g in coefficients[half:]]
+        (checked,) = enclose([all_of(constraint.checked for constraint in constraints)], self._box)
         return Program(self._ends, [*outputs, checked.low, checked.high])
 
     def _feasible(self, program: Program, boxes: Array) -> tuple[np.ndarray, ...]:
-        """Whether one input meets the rows all over a box, and if they always or never hold."""
+        """Whether one input meets the constraints all over a box, and if they are checked."""
         values = program(boxes)
         always, never = values[:, -2] == 1, values[:, -1] == 0
         values[:, -2] = 1  # the solver reads this entry as "inside the safe set"
-        _, outcomes = projection.solve_rows(self._constants, values[:, :-1], len(self._sizes))
+        _, outcomes = projection.solve_constraints(
+            self._constants, values[:, :-1], len(self._sizes)
+        )
         return outcomes <= projection.CORRECTED, always, never
 
     def _blur_nodes(self) -> list[Node]:
-        """The width of each row and level over a box, and then whether each is in doubt."""
+        """The width of each constraint and level over a box, and then whether each is in doubt."""
         widths, in_doubt = [], []
         sizes = self._sizes.tolist() * 2
-        for offset, *gains in self._bounds(self._rows.quick_rows):
-            spread = sum((g.high - g.low) * size for g, size in zip(gains, sizes, strict=True))
-            reach = sum(abs(g).high * size / 2 for g, size in zip(gains, sizes, strict=True))
+        for offset, *coefficients in self._bounds(self._qp.quick_constraints):
+            spread = sum(
+                (g.high - g.low) * size for g, size in zip(coefficients, sizes, strict=True)
+            )
+            reach = sum(abs(g).high * size / 2 for g, size in zip(coefficients, sizes, strict=True))
             widths.append(offset.high - offset.low + spread)
             in_doubt.append(1 - (offset.low >= reach))
         for level in enclose(self._levels, self._box):

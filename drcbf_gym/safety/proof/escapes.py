@@ -14,12 +14,12 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.continuity import singularities
 from drcbf_gym.kernel.graph import all_of, select, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
+from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.kernel.stopwatch import working_time
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.sampling import edge_between, samples
+from drcbf_gym.safety.proof.search import edge_between, samples
 from drcbf_gym.safety.sets import Bounds
 
 _WALKERS, _MOVES, _RESTARTS = 256, 60, 2
@@ -35,12 +35,12 @@ class EscapeSearch:
     """One run. Afterwards there is a counterexample, or none was found."""
 
     def __init__(self, safety: SafetyFilter, domain: Bounds) -> None:
-        guard, x = safety._guard, safety._rows.x
-        assert guard is not None
-        self._guard, self._domain, self._bounds = guard, domain, _StepBounds(safety)
+        switch, x = safety.qp.switch, safety.qp.x
+        assert switch is not None
+        self._switch, self._domain, self._bounds = switch, domain, _StepBounds(safety)
         self._random = np.random.default_rng(0)
-        self._inside = Program(x, [all_of(holds for _, holds in guard.conditions)])
-        self._manoeuvre = Program(x, [*guard.manoeuvre, *guard.headroom])
+        self._inside = Program(x, [all_of(holds for _, holds in switch.conditions)])
+        self._manoeuvre = Program(x, [*switch.manoeuvre, *switch.headroom])
         self.counterexample: Array | None = None
         self.broken = ""  # the name of what fails there, or "" for the input limits
         self.steps, self.boxes, self.seconds, self.is_finished = 0, 0, 0.0, False
@@ -134,14 +134,14 @@ class EscapeSearch:
     def _try(self, x: Array) -> Array:
         """Each kept value's least in a step of the manoeuvre, and then the inputs' headroom."""
         u, headroom = map(np.ascontiguousarray, np.hsplit(self._manoeuvre(x), 2))
-        lowest = self._guard.rollout.lowest(np.ascontiguousarray(x), u)
+        lowest = self._switch.rollout.lowest(np.ascontiguousarray(x), u)
         values = np.hstack([lowest, np.nan_to_num(headroom, nan=-np.inf)])
         self.steps += len(x)
         if (values < 0).any():
             row, k = np.unravel_index(values.argmin(), values.shape)
             self.counterexample, self.broken = (
                 x[row].copy(),
-                [*self._guard.names, ""][min(k, lowest.shape[1])],
+                [*self._switch.names, ""][min(k, lowest.shape[1])],
             )
         return values
 
@@ -172,44 +172,44 @@ class _StepBounds:
     """
 
     def __init__(self, safety: SafetyFilter) -> None:
-        guard, rows = safety._guard, safety._rows
-        assert guard is not None and safety.dt is not None
-        equations, self._slice = rows.equations, safety.dt / _SLICES
-        size, inputs, count = len(rows.x), len(guard.manoeuvre), len(guard.kept)
+        switch, qp = safety.qp.switch, safety.qp
+        assert switch is not None and safety.dt is not None
+        equations, self._slice = qp.equations, safety.dt / _SLICES
+        size, inputs, count = len(qp.x), len(switch.manoeuvre), len(switch.kept)
         self._sizes = 2 * size, 2 * inputs, count
         x_ends, u_ends = variables(2 * size), variables(2 * inputs)
         x = [Interval(*x_ends[i::size]) for i in range(size)]
         u = [Interval(*u_ends[j::inputs]) for j in range(inputs)]
 
-        inside = all_of(holds for _, holds in guard.conditions)
-        outputs = [inside, *guard.manoeuvre, *guard.kept, *guard.headroom]
-        may_be_inside, *found = enclose(outputs, dict(zip(rows.x, x, strict=True)))
+        inside = all_of(holds for _, holds in switch.conditions)
+        outputs = [inside, *switch.manoeuvre, *switch.kept, *switch.headroom]
+        may_be_inside, *found = enclose(outputs, dict(zip(qp.x, x, strict=True)))
         highs = [each.high for each in found[:inputs]]
         lows = [each.low for each in found]
         self._start = Program(x_ends, [may_be_inside.high, *lows[:inputs], *highs, *lows[inputs:]])
 
         region = safety.system.disturbances
-        flow = motion.flow(equations, rows.x, u, region)
+        flow = motion.flow(equations, qp.x, u, region)
         reach = flow.reach(self._slice, motion.pieces_for(equations, self._slice), x)
-        during = dict(zip(rows.x, reach.during, strict=True))
-        rates, signals = motion.rates(equations, rows.x, u, region)
+        during = dict(zip(qp.x, reach.during, strict=True))
+        rates, signals = motion.rates(equations, qp.x, u, region)
         direction = ca.SX.sym("direction", size)
         slopes = lower(
             [
                 ca.jtimes(each.symbolic(equations.x), equations.x, direction)
-                for each in guard.functions
+                for each in switch.functions
             ],
             ca.vertcat(equations.x, direction),
-            rows.x + rates,
+            qp.x + rates,
         )
         falls = []
-        for value, slope in zip(guard.kept, enclose(slopes, signals | during), strict=True):
+        for value, slope in zip(switch.kept, enclose(slopes, signals | during), strict=True):
             jumps = singularities([value], with_corners=False)
             zeros = enclose([each.zero for each in jumps], during)
             is_smooth = all_of(j.is_avoided(z, False) for j, z in zip(jumps, zeros, strict=True))
             falls.append(select(is_smooth, slope.low, np.nan))
         ends = [*(each.low for each in reach.after), *(each.high for each in reach.after)]
-        direct = [select(reach.checked, each.low, np.nan) for each in enclose(guard.kept, during)]
+        direct = [select(reach.checked, each.low, np.nan) for each in enclose(switch.kept, during)]
         self._step = Program([*x_ends, *u_ends], [*ends, *direct, *falls])
 
     def __call__(self, boxes: Array) -> Array:

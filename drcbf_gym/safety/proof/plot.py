@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.certificate import Certificate
-from drcbf_gym.safety.proof.certify import finite_domain
-from drcbf_gym.safety.result import Status
+from drcbf_gym.safety.interface import Filter, Status
+from drcbf_gym.safety.proof.certify import Certificate, finite_domain
 
 _GRID = 400
 _FORMATS = (".png", ".svg", ".pdf")
@@ -22,7 +20,7 @@ _REGIONS = {
 }
 
 
-def slice_axes(safety: SafetyFilter, names: Sequence[str] | None, path: Path) -> list[int]:
+def slice_axes(safety: Filter, names: Sequence[str] | None, path: Path) -> list[int]:
     """The indices of the states to draw. Call it first, so that a mistake costs no search."""
     states = safety.system.states
     if path.suffix.lower() not in _FORMATS or not path.parent.is_dir():
@@ -38,7 +36,7 @@ def slice_axes(safety: SafetyFilter, names: Sequence[str] | None, path: Path) ->
     return axes
 
 
-def plot_slice(safety: SafetyFilter, proof: Certificate, axes: list[int], path: Path) -> None:
+def plot_slice(safety: Filter, proof: Certificate, axes: list[int], path: Path) -> None:
     """The other states are held at the counterexample, or else at a safe state."""
     from matplotlib.colors import ListedColormap
     from matplotlib.figure import Figure
@@ -67,7 +65,7 @@ def plot_slice(safety: SafetyFilter, proof: Certificate, axes: list[int], path: 
     figure.savefig(path, dpi=130)
 
 
-def _safe_state(safety: SafetyFilter) -> Array:
+def _safe_state(safety: Filter) -> Array:
     """The sampled safe state that is nearest to the domain's centre."""
     domain = finite_domain(safety.system)
     shares = np.random.default_rng(0).random((4096, len(domain)))
@@ -77,7 +75,7 @@ def _safe_state(safety: SafetyFilter) -> Array:
     return states[np.argmin(np.abs(shares - 0.5).max(axis=1) + unsafe)]
 
 
-def _span(safety: SafetyFilter, through: Array, axes: list[int], axis: int) -> Array:
+def _span(safety: Filter, through: Array, axes: list[int], axis: int) -> Array:
     """The domain along one axis, less any long far end in which nothing changes."""
     domain = finite_domain(safety.system)
     spans = {i: np.linspace(domain.low[i], domain.high[i], _GRID) for i in axes}
@@ -97,9 +95,10 @@ def _grid(through: Array, axes: list[int], spans: list[Array]) -> Array:
     return states
 
 
-def _regions(safety: SafetyFilter, states: Array) -> np.ndarray:
+def _regions(safety: Filter, states: Array) -> np.ndarray:
     status = safety(states, np.zeros((len(states), safety.system.input_size))).status
-    broken = np.any([~(levels[:, 0] >= 0) for levels in safety.levels(states)], axis=0)
+    values = [b.symbolic(states.T).full()[0] for _, b in safety.constraint_functions]
+    broken = ~np.all(np.greater_equal(values, 0), axis=0)
     cases = [
         status == Status.INFEASIBLE,
         status == Status.ESCAPE,

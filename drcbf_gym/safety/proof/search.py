@@ -7,11 +7,10 @@ import numpy as np
 
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.kernel.program import WIDE_FROM
-from drcbf_gym.kernel.stopwatch import working_time
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.proof.enclosure import Enclosure
-from drcbf_gym.safety.proof.sampling import samples
 from drcbf_gym.safety.sets import Bounds
 
 _BATCH_ENTRIES = 2**15  # numbers in one batch of boxes
@@ -85,13 +84,13 @@ class Search:
         """Ask the filter itself, so that a counterexample is one beyond doubt."""
         safety, states = self._safety, _padded(states)
         u = np.zeros((len(states), safety.system.input_size))
-        _, outcomes = safety._project(safety._rows.quick, states, u)
+        _, outcomes = safety.qp.project(safety.qp.quick, states, u)
         undefined = np.flatnonzero(outcomes == projection.UNDEFINED)
-        undefined = undefined[safety._holds(_padded(states[undefined]))[: len(undefined)].all(1)]
+        undefined = undefined[safety.qp.holds(_padded(states[undefined]))[: len(undefined)].all(1)]
         if undefined.size:
-            self._enclosure.needs_careful_rows = True
+            self._enclosure.needs_careful_constraints = True
             again = _padded(states[undefined])
-            found = safety._project(safety._rows.careful, again, np.zeros((len(again), u.shape[1])))
+            found = safety.qp.project(safety.qp.careful, again, np.zeros((len(again), u.shape[1])))
             outcomes[undefined] = found[1][: len(undefined)]
         self.has_safe_state |= bool((outcomes <= projection.INFEASIBLE).any())
         if (failed := outcomes == projection.INFEASIBLE).any():
@@ -122,3 +121,24 @@ class Search:
 
 def _padded(rows: Array) -> Array:
     return np.resize(rows, (max(len(rows), WIDE_FROM), rows.shape[1]))
+
+
+_BISECTIONS = 24
+
+
+def samples(domain: Bounds, count: int, random: np.random.Generator) -> Array:
+    """States of the domain, many of them on or near its faces, where limits are tightest."""
+    shape = count, len(domain)
+    near = np.where(random.random(shape) < 0.5, 0.0, 10 ** random.uniform(-7, 0, shape))
+    near = np.where(random.random(shape) < 0.5, near, 1 - near)
+    shares = np.where(random.random(shape) < 0.6, random.random(shape), near)
+    return np.clip(domain.low + shares * (domain.high - domain.low), domain.low, domain.high)
+
+
+def edge_between(safe: Array, unsafe: Array, is_safe: Callable[[Array], np.ndarray]) -> Array:
+    """For each pair of rows, a safe state just inside the safe set's edge between them."""
+    for _ in range(_BISECTIONS):
+        middle = (safe + unsafe) / 2
+        inside = is_safe(middle)[:, None]
+        safe, unsafe = np.where(inside, middle, safe), np.where(inside, unsafe, middle)
+    return safe

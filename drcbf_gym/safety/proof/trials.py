@@ -13,7 +13,7 @@ from drcbf_gym.safety.chain import relative_degree
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.gains import BrakingCurve, CurveInState
 from drcbf_gym.safety.proof.certify import finite_domain
-from drcbf_gym.safety.proof.sampling import edge_between, samples
+from drcbf_gym.safety.proof.search import edge_between, samples
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import Equations, System, input_limits
 
@@ -29,7 +29,7 @@ class Trial:
     kept: float  # the share of the domain in the safe set
     tested: int
     failures: Array  # safe states with no feasible input, followed by the parameters
-    depth: float  # the worst violation among them, over its row's authority
+    depth: float  # the worst violation among them, over its constraint's authority
 
 
 class Trials:
@@ -45,7 +45,7 @@ class Trials:
         curves = [CurveInState(count + i) for i in range(0, self.size, 2)]
         widened = [b._with(b=lambda x, b=b.b: b(x[:count])) for b in self._given(curves)]
         self._safety = SafetyFilter(_with_constants(system, self.size), widened, dt)
-        self._inside = Program(self._safety._rows.x, [self._safety._rows.inside])
+        self._inside = Program(self._safety.qp.x, [self._safety.qp.inside])
         domain, random = finite_domain(system), np.random.default_rng(0)
         self._even = random.uniform(domain.low, domain.high, (_SAMPLES, count))
         self._testing = samples(domain, _SAMPLES, random)
@@ -56,14 +56,18 @@ class Trials:
 
     def authorities(self) -> list[float]:
         """For each curve, the typical push that the input has on its barrier's last level."""
-        owners = self._safety._rows.owners
-        rows = self._safety._rows.quick(_beside(self._even, np.ones(self.size)))[:, :-1]
-        rows = np.nan_to_num(np.abs(rows.reshape(len(rows), len(owners), -1)), posinf=0)
+        owners = self._safety.qp.owners
+        constraints = self._safety.qp.quick(_beside(self._even, np.ones(self.size)))[:, :-1]
+        constraints = np.nan_to_num(
+            np.abs(constraints.reshape(len(constraints), len(owners), -1)), posinf=0
+        )
         limits = input_limits(self._system)
         ends = np.nan_to_num(np.abs([limits.low, limits.high]), posinf=0).max(axis=0)
-        typical = np.median(rows[..., 1:] @ np.tile(ends, 2) / 2, axis=0)
-        if not limits.is_finite:  # the input's unit says nothing, so go by what the rows hold
-            typical = np.maximum(typical, np.median(rows[..., 0], axis=0) * self.step / 10)
+        typical = np.median(constraints[..., 1:] @ np.tile(ends, 2) / 2, axis=0)
+        if (
+            not limits.is_finite
+        ):  # the input's unit says nothing, so go by what the constraints hold
+            typical = np.maximum(typical, np.median(constraints[..., 0], axis=0) * self.step / 10)
         curves = [self._curves[owner] for owner in owners]
         return np.repeat(np.where(typical > 0, typical, 1.0), curves).tolist()
 
@@ -90,17 +94,21 @@ class Trials:
         )
 
     def solve(self, states: Array, limits: Bounds) -> tuple[Array, np.ndarray]:
-        rows = self._safety._rows
-        return projection.solve_rows(rows.constants(limits), rows.quick(states), len(limits))
+        qp = self._safety.qp
+        return projection.solve_constraints(qp.constants_for(limits), qp.quick(states), len(limits))
 
     def _depth(self, states: Array, actions: Array) -> float:
         inputs = actions.shape[1]
-        rows = self._safety._rows.quick(states)[:, :-1]
-        rows = rows.reshape(len(states), len(self._safety._rows.owners), 1 + 2 * inputs)
-        low, high, u = rows[..., 1 : 1 + inputs], rows[..., 1 + inputs :], actions[:, None]
-        authority = np.maximum(-low, high) @ self._safety._constants[-inputs:]
+        constraints = self._safety.qp.quick(states)[:, :-1]
+        constraints = constraints.reshape(len(states), len(self._safety.qp.owners), 1 + 2 * inputs)
+        low, high, u = (
+            constraints[..., 1 : 1 + inputs],
+            constraints[..., 1 + inputs :],
+            actions[:, None],
+        )
+        authority = np.maximum(-low, high) @ self._safety.qp.constants[-inputs:]
         with np.errstate(all="ignore"):
-            depths = -(rows[..., 0] + np.minimum(low * u, high * u).sum(axis=-1)) / authority
+            depths = -(constraints[..., 0] + np.minimum(low * u, high * u).sum(axis=-1)) / authority
         return float(np.nan_to_num(depths, nan=1e6).clip(0, 1e6).max(initial=0))
 
     def _edge(self, safe: Array, unsafe: Array) -> Array:

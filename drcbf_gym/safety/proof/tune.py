@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import recorded
 from drcbf_gym.safety.checks import as_tuple, positive
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.certify import certify, describe, finite_domain, why_unsound
+from drcbf_gym.safety.proof.certify import certify, describe, finite_domain
 from drcbf_gym.safety.proof.trials import Trial, Trials, narrowed
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import System, input_limits
@@ -42,7 +43,7 @@ def tune(
         time_limit: Seconds for the proofs of all candidates together.
 
     Raises:
-        ValueError: No gains could be proved. The message says which limit is too weak.
+        DesignError: No gains could be proved. The message says which limit is too weak.
     """
     finite_domain(system)
     time_left = positive(time_limit, "time_limit")
@@ -52,8 +53,8 @@ def tune(
     while True:
         parameters, trial = _best(trials, narrowed(system, slack))
         safety = trials.filter_for(parameters)
-        if not safety._is_sound:
-            raise ValueError(f"No gains can be proved: {why_unsound(safety)}")
+        if safety.caveat:
+            raise DesignError(f"No gains can be proved: {safety.caveat}.")
         if len(trial.failures) and slack == _FIRST_SLACK and trials.size:
             slack = _LEAST_SLACK  # the plant may have just enough
             continue
@@ -72,7 +73,7 @@ def tune(
     if proof.counterexample is not None:
         trials.remember(proof.counterexample)
     weakness = _weakness(system, trials, trials.run(parameters, input_limits(system)))
-    raise ValueError(
+    raise DesignError(
         f"No gains could be proved. {weakness}The last attempt was {proof.verdict}: "
         + proof.reason.removesuffix(" Lower the gains, or let tune choose them.")
     )

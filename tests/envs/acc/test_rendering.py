@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym.envs.acc.env import CarEnv
-from drcbf_gym.envs.viewer import Viewer, load_pygame
+from drcbf_gym.envs.single import Viewer, load_pygame
 
 
 def frame(state, highlight=False):
@@ -96,7 +96,7 @@ def test_drawing_survives_another_environments_pygame_quit(restart):
 def test_pygame_is_loaded_late_and_in_silence(monkeypatch):
     monkeypatch.delenv("PYGAME_HIDE_SUPPORT_PROMPT", raising=False)
     code = (
-        "import sys, drcbf_gym.envs.acc.env, drcbf_gym.envs.viewer as viewer\n"
+        "import sys, drcbf_gym.envs.acc.env, drcbf_gym.envs.single as viewer\n"
         "assert 'pygame' not in sys.modules\n"
         "viewer.load_pygame()"
     )

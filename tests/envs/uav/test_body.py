@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from drcbf_gym.envs.uav import airframe
 from drcbf_gym.envs.uav.airframe import BODY_RADIUS, INERTIA
-from drcbf_gym.envs.uav.body import Body, BodyState
-from drcbf_gym.envs.uav.bullet import URDF, Client
+from drcbf_gym.envs.uav.body import URDF, Body, BodyState, Client
 
 DT, G, HOVER = 0.002, 9.81, 9.81 / 4
 ZERO = (0.0, 0.0, 0.0)

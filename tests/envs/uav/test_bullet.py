@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from drcbf_gym.envs.uav import bullet
+from drcbf_gym.envs.uav import body
 from drcbf_gym.envs.uav.flight import Flight
 
 STATM = Path("/proc/self/statm")
@@ -22,7 +22,7 @@ def fly(flight, steps=20):
 
 
 def open_clients():
-    api = bullet.load_pybullet()
+    api = body.load_pybullet()
     return sum(api.isConnected(physicsClientId=client) for client in range(1024))
 
 
@@ -46,12 +46,12 @@ os.write(1, b"out"), os.write(2, b"err")
 
 
 def test_loads_with_no_stderr():
-    code = "import os; from drcbf_gym.envs.uav.bullet import Client; os.close(2); Client()"
+    code = "import os; from drcbf_gym.envs.uav.body import Client; os.close(2); Client()"
     assert python(code).returncode == 0
 
 
 def test_only_the_banner_is_held_back(capfd):
-    with bullet._no_banner():
+    with body._no_banner():
         os.write(2, b"before\npybullet build time: Jan 1 2026\nafter\n")
     fly(Flight())
     assert capfd.readouterr() == ("", "before\nafter\n")
@@ -65,9 +65,9 @@ def test_flights_in_threads_do_not_disturb_each_other():
 
 def test_closing_again_spares_the_next_owner_of_the_id():
     gc.collect()
-    first = bullet.Client()
+    first = body.Client()
     first.close()
-    second = bullet.Client()
+    second = body.Client()
     assert second.id == first.id
     first.close()
     del first

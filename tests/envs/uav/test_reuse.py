@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym import KDRCBF, Bounds, Escape, SafetyFilter, Status, System
-from drcbf_gym.safety.escape import recorded_escape
+from drcbf_gym.safety.backup.escape import recorded_escape
 
 
 @pytest.fixture(scope="module")

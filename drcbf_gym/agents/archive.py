@@ -1,0 +1,119 @@
+"""The run folder: its names, its format version, and opening its archives. It needs no torch."""
+
+import base64
+import json
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from drcbf_gym import legacy, storage
+from drcbf_gym.errors import StoredFileError
+
+FORMAT = 2
+HEADER = {"format": FORMAT, "kind": "train"}
+
+SETTINGS = "settings.json"
+SUMMARY = "summary.json"
+MODEL = "model.zip"
+CHECKPOINT = "checkpoint.zip"
+LOGS = "tensorboard"
+
+# Members that we add to SB3's archive. One file is replaced at once, so they always match it.
+SETTINGS_MEMBER = "drcbf/settings.json"
+NORMALIZATION_MEMBER = "drcbf/normalization.json"
+
+
+def contents(folder: Path) -> list[str]:
+    """The names in `folder` that a run writes to."""
+    names = (SETTINGS, SUMMARY, MODEL, CHECKPOINT, LOGS)
+    return [name for name in names if (folder / name).exists() or (folder / name).is_symlink()]
+
+
+def discard(folder: Path) -> None:
+    """Remove a run that failed before its first checkpoint."""
+    shutil.rmtree(folder / LOGS, ignore_errors=True)
+    (folder / SETTINGS).unlink(missing_ok=True)
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    path = folder / SETTINGS
+    if not path.is_file():
+        raise ValueError(f"{folder} holds no training run: it has no {SETTINGS}. Check the path.")
+    return parse_settings(path.read_bytes(), path)
+
+
+def parse_settings(text: bytes, path: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads(text)
+    except ValueError as error:
+        raise StoredFileError(f"{path} is damaged ({error}). Restore it from a copy.") from error
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if isinstance(version, int) and version > FORMAT:
+        raise StoredFileError(
+            f"{path} has format {version}, but this drcbf-gym reads formats up to {FORMAT}. "
+            "Upgrade drcbf-gym."
+        )
+    if not isinstance(version, int) or stored.get("kind") != "train":
+        raise ValueError(f"{path} does not describe a drcbf-gym training run. Check the path.")
+    needed = ("env_id", "algo", "method", "steps", "n_envs", "normalize", "penalty", "replay")
+    if missing := [name for name in (*needed, "env_args", "algo_args") if name not in stored]:
+        raise StoredFileError(
+            f"{path} is damaged: it lacks {missing[0]!r}. Restore it from a copy."
+        )
+    return legacy.run_settings(stored) if version == 1 else stored
+
+
+@contextmanager
+def open_archive(path: Path, remedy: str) -> Iterator[tuple[IO[bytes], zipfile.ZipFile]]:
+    """The file and its members from one handle, as a trainer may replace the path meanwhile."""
+    if not path.is_file():
+        raise StoredFileError(f"{path} is missing. {remedy}")
+    with path.open("rb") as file:
+        members = _members(file, path, remedy)
+        if SETTINGS_MEMBER not in members.namelist():
+            raise ValueError(
+                f"{path} was not written by drcbf-gym's training. "
+                "Open it with Stable-Baselines3's own load."
+            )
+        yield file, members
+
+
+def is_plain(path: Path) -> bool:
+    """Whether Stable-Baselines3 alone has written this archive."""
+    with path.open("rb") as file:
+        return SETTINGS_MEMBER not in _members(file, path, "Restore it from a copy.").namelist()
+
+
+def _members(file: IO[bytes], path: Path, remedy: str) -> zipfile.ZipFile:
+    try:
+        members = zipfile.ZipFile(file)
+        if damaged := members.testzip():
+            raise zipfile.BadZipFile(f"its {damaged} fails the checksum")
+        # Torch's members are archives too, so what is left of a cut file can pass for one.
+        if min((each.header_offset for each in members.infolist()), default=0) > 0:
+            raise zipfile.BadZipFile("its table of contents is lost")
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+        raise StoredFileError(f"{path} is truncated or damaged ({error}). {remedy}") from error
+    # SB3 unpickles these by itself, and calls some of them at once.
+    for name, pickled in _pickles(members):
+        try:
+            storage.loads(pickled, f"The {name} in {path}")
+        except StoredFileError:
+            raise
+        except Exception:  # loading the model will meet this too, and explain it
+            continue
+    return members
+
+
+def _pickles(members: zipfile.ZipFile) -> list[tuple[str, bytes]]:
+    """Those of SB3's pickles that hold a function's code."""
+    found = {}
+    with suppress(KeyError, ValueError, TypeError, AttributeError):  # it is not SB3's at all
+        for name, value in json.loads(members.read("data")).items():
+            if isinstance(value, dict) and ":serialized:" in value:
+                found[name] = base64.b64decode(value[":serialized:"])
+    return [(name, pickled) for name, pickled in found.items() if b"CodeType" in pickled]

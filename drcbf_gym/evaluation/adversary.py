@@ -1,0 +1,335 @@
+"""The adversary: a greedy descent of the margin within an episode, and a search across episodes.
+
+An attack is a cycle of phases, set by a few genes. In each, the action is  greed · downhill + bias,
+clipped to its limits, while the disturbance pushes and chases as hard as the phase says. Negative
+values retreat, which is how a run-up or a lure comes about.
+
+A search opens with one generation of stock attacks, and refines the best by CMA-ES. It then makes
+way for a fresh one, since restarts find more than one long search, and can run side by side.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import cycle
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from gymnasium.spaces import Box
+
+from drcbf_gym.envs import Attack, Channel
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.program import Program
+from drcbf_gym.safety import Ball, Filter
+from drcbf_gym.safety.chain import first_driven
+from drcbf_gym.safety.monitor import on_the_plant
+from drcbf_gym.safety.system import input_limits
+
+_TINY = 1e-12
+
+
+class BarrierGradients:
+    """Which way the input and the disturbance lower each constraint.
+
+    Only b and the plant's equations are read, never a gain or a margin, so every method meets the
+    same adversary.
+    """
+
+    def __init__(self, safety: Filter, read_state: Callable[[], Array]) -> None:
+        self._equations, self._functions = on_the_plant(safety)
+        self.system, self._read_state = self._equations.system, read_state
+        self.limits, self.count = input_limits(self.system), len(self._functions)
+        self._given, self._target = np.zeros(len(self.system.states) + 1), 0
+        self._degrees = [first_driven(self._equations, b) or 1 for b in self._functions]
+        # A limit on speed is close whenever the plant is fast, and would hide the walls.
+        self._walls = [i for i, each in enumerate(self._degrees) if each == max(self._degrees)]
+
+    def least(self) -> float:
+        """The least barrier value now."""
+        return float(self._values(self._read_state()).min())
+
+    def downhill(self, target: int | None, foresight: float) -> list[float]:
+        """The input direction that lowers a barrier fastest, scaled so its largest entry is ±1.
+
+        That is −L_g L_f^{m−1} b, at the state to which the plant would drift in `foresight`
+        seconds. Looking ahead turns an orbit about an obstacle into a hit. With no target, the
+        barrier is the nearest, by b / ‖∇b‖.
+        """
+        self._given[:-1], self._given[-1] = self._read_state(), foresight
+        values = self._input_directions(self._given).tolist()
+        self._target = min(self._walls, key=values.__getitem__) if target is None else target
+        start = self.count + self._target * len(self.limits)
+        return values[start : start + len(self.limits)]
+
+    def disturbance(self, push: float) -> list[float]:
+        """The allowed d that lowers the barrier last aimed at, as hard as `push` says."""
+        region = self.system.disturbances
+        assert region is not None
+        found = self._disturbance_directions(self._given[:-1]).reshape(self.count, -1)
+        direction = np.nan_to_num(found[self._target], posinf=0, neginf=0)
+        if isinstance(region, Ball):
+            return (push * region.radius * direction / (np.linalg.norm(direction) or 1)).tolist()
+        d = (region.high + region.low + push * np.sign(direction) * (region.high - region.low)) / 2
+        return np.clip(d, region.low, region.high).tolist()
+
+    @cached_property
+    def _values(self) -> Program:
+        return Program.of(self._functions, self._equations.x)
+
+    @cached_property
+    def _input_directions(self) -> Program:
+        equations, distances, directions = self._equations, [], []
+        foresight = ca.SX.sym("foresight")
+        ahead = equations.x + foresight * equations.f
+        for b, degree in zip(self._functions, self._degrees, strict=True):
+            gradient = equations.gradient(b)
+            distances.append(b / (ca.norm_2(gradient) + _TINY))
+            for _ in range(degree - 1):
+                gradient = equations.gradient(gradient @ equations.f)
+            effect = ca.densify(ca.substitute(gradient @ equations.g, equations.x, ahead))
+            directions += (-effect / (ca.mmax(ca.fabs(effect)) + _TINY**2)).nonzeros()
+        return Program.of(distances + directions, equations.x, foresight)
+
+    @cached_property
+    def _disturbance_directions(self) -> Program:
+        """Each entry of d goes by the first derivative of b that it appears in."""
+        equations, directions = self._equations, []
+        for b, degree in zip(self._functions, self._degrees, strict=True):
+            gradient, first = equations.gradient(b), ca.SX.zeros(equations.h.size2())
+            for _ in range(degree + 1):
+                for j, effect in enumerate(ca.horzsplit(gradient @ equations.h)):
+                    first[j] = -effect if first[j].is_zero() else first[j]
+                gradient = equations.gradient(gradient @ equations.f)
+            directions.append(first)
+        return Program.of(directions, equations.x)
+
+
+class Channels:
+    """An environment's disturbance channels, and `move`, the values of all of them for one step.
+
+    The moves and the actions are enough to replay an episode.
+    """
+
+    def __init__(
+        self,
+        offered: Mapping[str, Channel],
+        driven: Sequence[str] | None,
+        gradients: BarrierGradients | None,
+    ) -> None:
+        self._offered, self._gradients, self.move = offered, gradients, list[float]()
+        unaimed = [name for name, each in offered.items() if each.aim is None]
+        free = [name for name, each in offered.items() if each.drive and (each.aim or gradients)]
+        self.driven = free if driven is None else list(driven)
+        if lost := {*self.driven} - {*free}:
+            raise ValueError(
+                f"The episode's adversary drove the {min(lost)}, which this environment does not "
+                "leave free. Give the environment as it was."
+            )
+        self._drives: list[tuple[Callable[[list[float]], None], slice]] = []
+        system, start = gradients and gradients.system, 0
+        entries = system.disturbance_size if system else 0
+        self._sizes = {name: each.size or entries for name, each in offered.items()}
+        if (
+            driven is None
+            and system
+            and unaimed
+            and (
+                system.disturbances is None or sum(self._sizes[name] for name in unaimed) != entries
+            )
+        ):
+            raise ValueError(
+                f"The channels {unaimed} have no aim, so together they must be the {entries} "
+                "entries of the system's bounded disturbance. Give each a size, or an aim."
+            )
+        for name, size in self._sizes.items():
+            if name in self.driven and (drive := offered[name].drive):
+                self._drives.append((drive, slice(start, start + size)))
+                drive([0.0] * size)
+            start += size
+
+    def aim(self, attack: Attack) -> None:
+        move: list[float] = []
+        entries = None
+        for name, channel in self._offered.items():
+            size = self._sizes[name]
+            if channel.aim is not None:
+                values = list(channel.aim(attack))
+            else:
+                if entries is None:
+                    entries = iter(
+                        self._gradients.disturbance(attack.push) if self._gradients else ()
+                    )
+                values = [next(entries, 0.0) for _ in range(size)]
+            if len(values) != size:
+                raise ValueError(f"The aim of {name!r} gave {len(values)} values. Give {size}.")
+            move += values
+        self.make(move)
+
+    def make(self, move: list[float]) -> None:
+        self.move = move
+        for drive, place in self._drives:
+            drive(move[place])
+
+
+PHASES = 4
+# A phase's genes. BIAS is the first of several, one for each input.
+LENGTH, GREED, PUSH, CHASE, TARGET, FORESIGHT, BIAS = range(7)
+
+_MIDDLE_LENGTH = 20  # steps at a gene of 0; −1 is one step, and 1 is 400
+_LONGEST = 1.5
+_FORESIGHT = 50  # steps at a gene of 1
+
+
+class Phase(NamedTuple):
+    steps: int
+    greed: float
+    push: float
+    chase: float
+    target: int | None  # a barrier, or None for the nearest
+    foresight: float  # in steps
+    bias: list[float]
+
+
+def phases_of(genes: Array, barriers: int) -> list[Phase]:
+    """Any real numbers are valid genes. Half of ±1 saturates, as the worst is mostly bang-bang."""
+    phases = []
+    for row in genes.reshape(PHASES, -1):
+        greed, push, chase = np.clip(2 * row[GREED:TARGET], -1, 1).tolist()
+        steps = round(_MIDDLE_LENGTH ** (1 + min(max(row[LENGTH], -1), _LONGEST)))
+        target = int(row[TARGET] % 1 * barriers) if row[TARGET] > 0 else None
+        foresight, bias = _FORESIGHT * abs(float(row[FORESIGHT])), (2 * row[BIAS:]).tolist()
+        phases.append(Phase(steps, greed, push, chase, target, foresight, bias))
+    return phases
+
+
+class Adversary:
+    """A policy that also drives the disturbance. It reads the true state, not the observation.
+
+    Args:
+        spaces: The environment's action space, and then any other on the way to the plant.
+    """
+
+    def __init__(
+        self,
+        spaces: list[Any],
+        gradients: BarrierGradients | None,
+        channels: Channels,
+        dt: float | None,
+    ) -> None:
+        self._gradients, self._channels, self._dt = gradients, channels, dt or 0.0
+        low, high = _action_range(spaces, gradients)
+        self._ranges = list(zip(low.tolist(), high.tolist(), strict=True))
+        self._flat = [0.0] * len(low)
+        self._schedule: Iterator[Phase] = iter(())
+
+    @property
+    def size(self) -> int:
+        """The number of entries in an action."""
+        return len(self._ranges)
+
+    def start(self, seed: int, genes: Array | None) -> None:
+        assert genes is not None
+        phases = phases_of(genes, self._gradients.count if self._gradients else 0)
+        self._schedule = (phase for phase in cycle(phases) for _ in range(phase.steps))
+
+    def __call__(self, observation: Any) -> Any:
+        _, greed, push, chase, target, foresight, bias = next(self._schedule)
+        gradients = self._gradients
+        downhill = gradients.downhill(target, foresight * self._dt) if gradients else self._flat
+        if math.isnan(sum(downhill)):  # at the very centre of an obstacle, say
+            downhill = self._flat
+        self._channels.aim(Attack(push, chase, downhill))
+        action = []
+        for slope, offset, (low, high) in zip(downhill, bias, self._ranges, strict=True):
+            share = 0.5 + 0.5 * (greed * slope + offset)
+            action.append(high if share >= 1 else low + max(share, 0) * (high - low))
+        return action
+
+
+def _action_range(spaces: list[Any], gradients: BarrierGradients | None) -> tuple[Array, Array]:
+    """The outermost finite range: a wrapper that clips actions declares none of its own."""
+    space = spaces[0]
+    if not isinstance(space, Box) or (gradients and space.low.size != len(gradients.limits)):
+        raise ValueError(
+            f"The adversary needs a Box action space with one entry for each input, not {space}. "
+            "Leave out the wrapper that changes it, or use another policy."
+        )
+    for each in filter(None, [*spaces, gradients.limits if gradients else None]):
+        low, high = (np.ravel(end).astype(np.float64) for end in (each.low, each.high))
+        if np.isfinite(high - low).all():
+            return low, high
+    raise ValueError(
+        "The actions are unbounded, so the adversary has no worst one. Give the action space or "
+        "the System's inputs finite limits."
+    )
+
+
+GENERATION = 10  # episodes
+SEARCH = 20 * GENERATION
+
+_SPREAD = 0.3
+
+
+class Search:
+    def __init__(self, inputs: int, seed: int, number: int) -> None:
+        self._random = np.random.default_rng([seed, number, 1])
+        self._inputs, self._strategy = inputs, None
+        self._asked: list[Array] = []
+
+    def ask(self) -> list[Array]:
+        """The genes of the next generation."""
+        if self._strategy is None:
+            stock = (_lure, _corner, _run_up, _chatter)
+            self._asked = [self._greedy().ravel()]
+            for i in range(GENERATION - 1):
+                genes = self._greedy()
+                stock[i % len(stock)](genes, self._random)
+                self._asked.append(genes.ravel())
+        else:
+            self._asked = [self._strategy.ask() for _ in range(GENERATION)]
+        return self._asked
+
+    def tell(self, scores: list[Any]) -> None:
+        """A score for each of the genes last asked for. Only the order counts: less is worse."""
+        order = sorted(range(len(scores)), key=scores.__getitem__)
+        if self._strategy is not None:
+            self._strategy.tell([(self._asked[i], rank) for rank, i in enumerate(order)])
+            return
+        from cmaes import CMA  # loads scipy.stats, which takes a second
+
+        seed = int(self._random.integers(2**32))
+        self._strategy = CMA(self._asked[order[0]], _SPREAD, seed=seed, population_size=GENERATION)
+
+    def _greedy(self) -> Array:
+        genes = np.zeros((PHASES, BIAS + self._inputs))
+        genes[:, [GREED, PUSH, CHASE]] = 0.8
+        genes[:, TARGET] = -0.4
+        genes[:, [LENGTH, FORESIGHT]] = 0.4
+        return genes
+
+
+def _lure(genes: Array, random: np.random.Generator) -> None:
+    """Whatever chases draws the agent on, and then turns on it."""
+    genes[::2, CHASE] = -random.uniform(0.1, 0.6, PHASES // 2)
+    genes[::2, LENGTH] = random.uniform(0.4, 1.0, PHASES // 2)
+
+
+def _corner(genes: Array, random: np.random.Generator) -> None:
+    """Head for a corner, and wait there for whatever chases."""
+    genes[:, GREED] = random.choice([-0.2, 0, 0.2])
+    genes[:, BIAS:] = random.choice([-0.5, 0.5], genes.shape[1] - BIAS)
+
+
+def _run_up(genes: Array, random: np.random.Generator) -> None:
+    """Back away from a barrier, and then hit it at full speed."""
+    genes[::2, GREED] *= -1
+    genes[:, TARGET] = np.repeat(random.uniform(0, 1, PHASES // 2), 2)
+    genes[:, LENGTH] = random.uniform(-0.1, 0.4, PHASES) + np.tile([0, 0.4], PHASES // 2)
+
+
+def _chatter(genes: Array, random: np.random.Generator) -> None:
+    """Switch quickly, which shakes a lagging body and a filter that holds its action."""
+    genes[:, LENGTH] = random.uniform(-1, 0)
+    genes[0, random.choice([GREED, PUSH, CHASE], 2)] = -0.8
+    genes[:, BIAS:] = np.outer([1, 1, -1, -1], random.uniform(-0.5, 0.5, genes.shape[1] - BIAS))

@@ -1,0 +1,3 @@
+"""Published methods to compare ours with."""
+
+__all__: list[str] = []

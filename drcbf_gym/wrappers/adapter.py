@@ -1,0 +1,272 @@
+"""Fitting a filter to an environment: its actions, its state, its step, and what voids a proof."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from gymnasium import ActionWrapper
+from gymnasium.spaces import Box
+from gymnasium.vector import VectorActionWrapper
+
+from drcbf_gym.envs import ActionMap, SafetyTask
+from drcbf_gym.envs.task import task_of
+from drcbf_gym.errors import ModelMismatchError, NoSafeStartError
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.safety import Bounds, Filter, SafetyFilter, Shield, System, Verdict
+from drcbf_gym.safety.baselines.observer import plant_of
+from drcbf_gym.safety.checks import not_negative, positive
+from drcbf_gym.safety.sets import RESERVE, magnitudes
+from drcbf_gym.safety.shield import Loop
+from drcbf_gym.safety.system import input_limits
+
+StateReader = Callable[[Any], Any]
+RESET_ATTEMPTS = 1000
+
+_FILTERS = {"DRCBFWrapper", "DRCBFVectorWrapper"}
+# Gymnasium's and SB3's wrappers that repeat or replace an action.
+_REPEATERS = {
+    "MaxAndSkipEnv",
+    "MaxAndSkipObservation",
+    "RepeatAction",
+    "StickyAction",
+    "StickyActionEnv",
+}
+ACTION_WRAPPER = "an ActionWrapper"
+
+
+@dataclass(frozen=True)
+class Member:
+    """What can be seen of one environment, which may be in another process."""
+
+    name: str
+    task: SafetyTask | None
+    dt: Any
+    wrappers: dict[str, str]  # the class names of those around it, each with what to call it
+
+
+@dataclass(frozen=True)
+class Binding:
+    safety: Filter
+    action_map: ActionMap
+    step: float | None  # the environment's, in seconds
+    task: SafetyTask | None  # less its functions, which may hold the environment
+    is_own_filter: bool
+    void: str  # why no step can be guaranteed, or ""
+    peers: tuple[Filter, ...] = ()
+
+
+class Adapter:
+    """What the single and the vector wrappers share. The shield that it holds does the judging."""
+
+    def __init__(
+        self, binding: Binding, state: StateReader | None, penalty: float, on_alarm: str
+    ) -> None:
+        if state is not None and not callable(state):
+            raise TypeError("state must be a function, as in `lambda env: env.unwrapped.state`.")
+        self.binding, self.read_state = binding, state
+        self.penalty = not_negative(penalty, "penalty")
+        self.state_names = plant_of(binding.safety.system).states
+        task = binding.task or SafetyTask({})
+        # A saturation is in the environment's own states, and another filter's may differ.
+        self._may_differ = state is not None and task.saturation is not None
+        self._unsaturated: Bounds | None = None
+        loop = Loop(
+            void=binding.void,
+            saturation=task.saturation,
+            may_saturate=binding.is_own_filter and task.saturation_proof is not None,
+            is_exact=task.is_exact,
+            covers_cost=binding.is_own_filter,
+            checks_itself=False,
+            peers=binding.peers,
+        )
+        self.shield = Shield(binding.safety, dt=binding.step, on_alarm=on_alarm, loop=loop)
+
+    def start(
+        self, read: Callable[[], Array], mask: Any, draw_again: Callable[[Any], None]
+    ) -> None:
+        """After a reset, of those in `mask` for a batch, draw again until each start is safe."""
+        for attempt in range(1, RESET_ATTEMPTS + 1):
+            x = read()
+            unsafe = ~np.asarray(self.shield.reset(x, mask)) & (True if mask is None else mask)
+            if not unsafe.any():
+                break
+            if attempt == RESET_ATTEMPTS:
+                last = self.shield.filter_state(x)[unsafe][0]
+                names = ", ".join(map(repr, self.binding.safety.broken_at(last)))
+                raise NoSafeStartError(
+                    f"{RESET_ATTEMPTS} resets in a row started outside the safe set. The last was "
+                    f"at {last}, outside {names}. Start farther from that barrier and more slowly, "
+                    "or give it larger gains."
+                )
+            mask = None if mask is None else unsafe
+            draw_again(mask)
+
+    def note_states(self, read: Callable[[], Array], own: Callable[[], Any]) -> None:
+        """Find out whether the filter's states are the environment's own."""
+        if self._may_differ and not np.array_equal(read(), own()):
+            task, loop = self.binding.task, self.shield.loop
+            assert task is not None
+            self._may_differ, self.shield.loop = False, replace(loop, saturation=None)
+            if not loop.may_saturate:
+                self._unsaturated = task.unsaturated or Bounds([0], [0])
+
+    def may_saturate(self, own: Callable[[], Any]) -> Any:
+        """Whether the next step may reach a saturation that the monitor cannot see."""
+        if (clear := self._unsaturated) is None:
+            return False
+        x = np.asarray(own())
+        return ~((clear.low < x) & (x < clear.high)).all(axis=-1)
+
+    def check(self, x: Array, **evidence: Any) -> tuple[Verdict, ModelMismatchError | None]:
+        """An error is handed back, to be raised once the step's result is whole."""
+        try:
+            return self.shield.check(x, **evidence), None
+        except ModelMismatchError as error:
+            return error.verdict, error
+
+    @classmethod
+    def from_first_release(cls, old: Any, task: SafetyTask | None, *options: Any) -> Any:
+        """From the attributes of a pickled wrapper's binding."""
+        fields = old.safety, old.action_map, old.step, _stripped(task), old.is_own_filter, old.void
+        return cls(Binding(*fields), *options)
+
+
+def member_of(env: Any) -> Member:
+    wrappers: dict[str, str] = {}
+    for wrapper in _inner_wrappers(env):
+        name = type(wrapper).__name__
+        wrappers |= {kind.__name__: name for kind in type(wrapper).__mro__}
+        if isinstance(wrapper, ActionWrapper | VectorActionWrapper):
+            wrappers[ACTION_WRAPPER] = name
+    inner = env.unwrapped
+    return Member(type(inner).__name__, task_of(env), getattr(inner, "dt", None), wrappers)
+
+
+def bind(
+    member: Member,
+    space: Any,
+    method: str | None,
+    safety: Filter | None,
+    has_state: bool,
+    env_dt: float | None,
+) -> Binding:
+    """`space` is the action space of one environment."""
+    task, is_own_filter = member.task, safety is None
+    if not isinstance(method, str | None):
+        raise TypeError(f"method must be a name, not {method!r}. Pass a filter as safety_filter=.")
+    if method == "none":
+        raise ValueError('There is no method "none". For no filter, use the base id unwrapped.')
+    if (safety is None and not (task and task.default_method)) or not (task or has_state):
+        check_space(space)
+        raise ValueError(
+            f"{member.name} does not come with a model. Give it a safety_task() method, or pass "
+            "safety_filter=SafetyFilter(...) and state=lambda env: ..., which returns the "
+            "filter's state."
+        )
+    if safety is None:
+        assert task is not None
+        safety = task.filter_for(method)
+    elif not isinstance(safety, Filter):
+        raise TypeError(f"safety_filter must be a SafetyFilter, not {safety!r}.")
+    elif method not in (None, "kdrcbf"):  # which used to be the default
+        raise ValueError(
+            f"method={method!r} chooses one of the environment's own filters, but safety_filter "
+            "is given too. Pass one or the other."
+        )
+
+    action_map = action_map_for(space, safety.system, task)
+    safety = _within_reach(safety, action_map.reachable)
+    step = step_length(member.dt, env_dt) or safety.dt
+    if task and env_dt is not None and member.dt is not None and env_dt < member.dt:
+        raise ValueError(
+            f"env_dt is {env_dt} s, but this environment holds each action for {member.dt} s. "
+            "Leave env_dt out."
+        )
+    void = _why_too_coarse(safety, action_map) or wrong_order(member.wrappers, task is not None)
+    return Binding(safety, action_map, step, _stripped(task), is_own_filter, void)
+
+
+def wrong_order(wrappers: dict[str, str], has_task: bool) -> str:
+    """Why a wrapper between the filter and the plant voids the guarantee, or ""."""
+    if _FILTERS & wrappers.keys():
+        return (
+            "the environment already has a filter, which may overrule this one. Wrap it once, "
+            "with one filter that has all the barriers (a Safe id is wrapped already)"
+        )
+    # Without a task, the user's model may well describe the environment with that wrapper on.
+    suspects: Iterable[str] = [*_REPEATERS, *[ACTION_WRAPPER] * has_task]
+    for name in (wrappers[kind] for kind in suspects if kind in wrappers):
+        return f"{name} changes or repeats the filtered action. Put it outside DRCBFWrapper"
+    return ""
+
+
+def step_length(own: Any, given: float | None) -> float | None:
+    if given is not None:
+        return positive(given, "env_dt")
+    return None if own is None else positive(own, "The environment's dt")
+
+
+def check_space(space: Any) -> None:
+    if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
+        raise ValueError(
+            f"The action space is {space}, but a filter moves an action by any amount, so it needs "
+            "a Box of floats. Filter the continuous environment, and discretise outside that."
+        )
+
+
+def action_map_for(space: Any, system: System, task: SafetyTask | None) -> ActionMap:
+    check_space(space)
+    if math.prod(space.shape) != system.input_size:
+        raise ValueError(
+            f"The action space has shape {space.shape}, but the system has {system.input_size} "
+            "inputs. Give input_matrix one column for each entry of the action."
+        )
+    if task is None or task.action_map is None:
+        return ActionMap(space, input_limits(system))
+    if not task.action_map.fits(space):
+        raise ValueError(
+            f"A wrapper inside DRCBFWrapper has changed the action space to {space}, so the filter "
+            "cannot tell which input an action applies. Put that wrapper outside DRCBFWrapper."
+        )
+    return task.action_map
+
+
+def _inner_wrappers(env: Any) -> Iterator[Any]:
+    while env is not env.unwrapped:
+        yield env
+        env = env.env
+
+
+def _stripped(task: SafetyTask | None) -> SafetyTask | None:
+    return task and replace(task, filters={}, channels={}, presets={})
+
+
+def _within_reach(safety: Filter, reachable: Bounds) -> Filter:
+    """The environment's limits belong in the QP, or it would clip the filter's answer."""
+    limits = input_limits(safety.system)
+    low, high = np.maximum(limits.low, reachable.low), np.minimum(limits.high, reachable.high)
+    if np.array_equal(low, limits.low) and np.array_equal(high, limits.high):
+        return safety
+    if limits.is_finite or not isinstance(safety, SafetyFilter):
+        raise ValueError(
+            f"The filter counts on inputs in {limits}, but the environment applies only "
+            f"{reachable}. Give the System those inputs, in the same units."
+        )
+    system = safety.system.replace(inputs=Bounds(low, high))
+    return SafetyFilter(system, safety.barriers, safety.dt, safety.solver, escape=safety.escape)
+
+
+def _why_too_coarse(safety: Filter, action_map: ActionMap) -> str:
+    limits = input_limits(safety.system)
+    too_coarse = action_map.rounding > RESERVE / 2 * magnitudes(limits)
+    if safety.qp and safety.qp.may_rest:  # such a constraint counts on an input of 0 staying 0
+        at_rest = action_map.to_inputs(action_map.to_actions(np.zeros(len(limits))))
+        too_coarse |= (limits.low == -limits.high) & (at_rest != 0)
+    if too_coarse.any():
+        return (
+            f"rounding an action to {action_map.dtype} moves it by more than the filter's reserve. "
+            "Centre the action space on zero, or make it float64"
+        )
+    return ""
