@@ -28,20 +28,20 @@ FAULTS = {
         "drift + margin.value + value",
         "safety/test_constraints.py",
     ),
-    "no robust term in the held row": Fault(
-        "safety/rows.py",
+    "no robust term in the sampled-data constraint": Fault(
+        "safety/qp.py",
         "chain.margin - over_box, chain.drift - over_box",
         "chain.margin - over_box, chain.drift",
         "safety/test_sampled_data.py",
     ),
     "a reach box for half the step": Fault(
-        "safety/rows.py",
+        "safety/qp.py",
         ".reach(self.dt, pieces)",
         ".reach(self.dt / 2, pieces)",
         "safety/test_sampled_data.py",
     ),
     "a reach box without the disturbance": Fault(
-        "safety/rows.py",
+        "safety/qp.py",
         "self.system.disturbances if reads_bound else None",
         "None",
         "safety/test_sampled_data.py",
@@ -49,14 +49,14 @@ FAULTS = {
     "an unchecked reach box": Fault(
         "kernel/reach.py", "if guesses:", "if False:", "safety/test_sampled_data.py"
     ),
-    "the continuous gain for a held step": Fault(
-        "safety/rows.py",
+    "the continuous gain for sampled data": Fault(
+        "safety/qp.py",
         "-math.expm1(-chain.last_gain * dt) / dt",
         "chain.last_gain",
         "safety/test_sampled_data.py",
     ),
     "no reserve for the float32 cast": Fault(
-        "safety/rows.py", "margin_now + reserve", "margin_now", "safety/test_sampled_data.py"
+        "safety/qp.py", "margin_now + reserve", "margin_now", "safety/test_sampled_data.py"
     ),
     "no outward rounding": Fault(
         "kernel/intervals.py",
@@ -65,22 +65,25 @@ FAULTS = {
         "kernel/test_intervals.py",
     ),
     "the closed form goes unchecked": Fault(
-        "kernel/shortcut.py",
-        ", *(row.is_met(u) for row in rows)]",
-        "]",
+        "kernel/closed_form.py",
+        "*(constraint.is_met(u) for constraint in constraints),",
+        "",
         "kernel/test_closed_form.py",
     ),
     "an infeasible QP counts as solved": Fault(
         "kernel/projection.py",
-        "CORRECTED if violation <= constants[1] else INFEASIBLE",
+        "CORRECTED if is_met else INFEASIBLE",
         "CORRECTED",
         "safety/test_filter.py",
     ),
-    "a held rDRCBF claims a guarantee": Fault(
-        "safety/barriers.py", "return not held", "return True", "safety/test_filter.py"
+    "a sampled rDRCBF claims a guarantee": Fault(
+        "safety/barriers.py",
+        "return not (is_sampled and equations.is_disturbed)",
+        "return True",
+        "safety/test_filter.py",
     ),
     "the escape's check is skipped": Fault(
-        "safety/switch.py",
+        "safety/backup/switching.py",
         "(outcome <= CORRECTED) & stays",
         "(outcome <= CORRECTED)",
         "safety/test_escape.py",
@@ -106,8 +109,8 @@ FAULTS = {
     "truth values add as numbers": Fault(
         "kernel/symbols.py", " and _numpy_caller() in _COUNTING:", ":", FUZZER
     ),
-    "a jump goes unnoticed": Fault("safety/rows.py", "has_box & is_smooth,", "has_box,", FUZZER),
-    "a minimum keeps one row": Fault(
+    "a jump goes unnoticed": Fault("safety/qp.py", "has_box & is_smooth,", "has_box,", FUZZER),
+    "a minimum keeps one constraint": Fault(
         "safety/smoothness.py",
         "found if len(found) > 1 else [level], parts",
         "[level], parts",
@@ -118,8 +121,8 @@ FAULTS = {
     ),
     "the wrapper applies the proposal": Fault(
         "wrappers/single.py",
-        "self.env.step(applied.copy())",
-        "self.env.step(proposed.copy())",
+        "env.step(applied.copy())",
+        "env.step(proposed.copy())",
         "wrappers/test_car.py",
     ),
 }

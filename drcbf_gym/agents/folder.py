@@ -92,7 +92,7 @@ def load_model(file: IO[bytes], algo: str, **options: Any) -> BaseAlgorithm:
 def kept_filter(folder: Path) -> "KeptFilter":
     with archive.open_archive(folder / archive.CHECKPOINT, _NO_CHECKPOINT) as (_, members):
         archive.parse_settings(members.read(archive.SETTINGS_MEMBER), folder / archive.CHECKPOINT)
-        return KeptFilter(members)
+        return KeptFilter(read_filter_members(members))
 
 
 def load_checkpoint(
@@ -133,9 +133,8 @@ def _version(package: str) -> str | None:
 class KeptFilter:
     """A run's filter, and the inputs that the policy's actions stand for. It is built when used."""
 
-    def __init__(self, members: zipfile.ZipFile) -> None:
-        names = {*members.namelist()} & {_FILTER, _PICKLED_FILTER, _INPUTS}
-        self._members = {name: members.read(name) for name in names}
+    def __init__(self, members: dict[str, bytes]) -> None:
+        self._members = members
 
     @cached_property
     def safety(self) -> Filter | None:
@@ -166,6 +165,11 @@ class KeptFilter:
         if not found and (kept := json.loads(self._members[_INPUTS])) != inputs:
             found.append(f"the actions stood for the inputs {kept}, and now stand for {inputs}")
         return found
+
+
+def read_filter_members(members: zipfile.ZipFile) -> dict[str, bytes]:
+    names = {*members.namelist()} & {_FILTER, _PICKLED_FILTER, _INPUTS}
+    return {name: members.read(name) for name in names}
 
 
 def filter_members(env: gym.Env) -> dict[str, bytes]:

@@ -34,10 +34,10 @@ class Run:
         model: BaseAlgorithm,
         settings: dict[str, Any],
         statistics: dict[str, Any],
-        kept: folder.KeptFilter,
+        filter_members: dict[str, bytes],
     ) -> None:
         self.model, self.settings = model, settings
-        self._statistics, self._kept = statistics, kept
+        self._statistics, self._kept = statistics, folder.KeptFilter(filter_members)
 
     @property
     def safety_filter(self) -> Filter | None:
@@ -131,4 +131,4 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         if settings.get("layer"):
             drop_state(model)
         statistics = json.loads(members.read(archive.NORMALIZATION_MEMBER))
-        return Run(model, settings, statistics, folder.KeptFilter(members))
+        return Run(model, settings, statistics, folder.read_filter_members(members))
