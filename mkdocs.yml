@@ -30,6 +30,7 @@ nav:
   - Safety:
       - filter.md
       - own-environment.md
+      - extending.md
       - proving.md
       - guarantee.md
       - paper.md
@@ -40,6 +41,7 @@ nav:
       - other-trainers.md
   - Reference:
       - reference.md
+      - glossary.md
       - errors.md
       - formats.md
       - performance.md

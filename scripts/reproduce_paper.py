@@ -45,11 +45,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="folder for figures")
     parser.add_argument(
-        "--tune-rivals", action="store_true", help="print only the grid that tuned the car's rivals"
+        "--tune-baselines",
+        "--tune-rivals",
+        action="store_true",
+        help="print only the grid that tuned the car's baselines",
     )
     arguments = parser.parse_args()
-    if arguments.tune_rivals:
-        print(tables.drives(f"Tuning the rivals. {_CELLS}", brakes.tuning()))
+    if arguments.tune_baselines:
+        print(tables.drives(f"Tuning the baselines. {_CELLS}", brakes.tuning()))
         return
     try:
         arguments.out.mkdir(parents=True, exist_ok=True)

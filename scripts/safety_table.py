@@ -39,13 +39,15 @@ def methods_of(env_id: str) -> list[str]:
         return list(env.unwrapped.safety_task().filters)
 
 
-def with_fault(env_id: str, understated: float = 0, held: bool = True, **env_args: Any) -> gym.Env:
+def with_fault(
+    env_id: str, understated: float = 0, sampled: bool = True, **env_args: Any
+) -> gym.Env:
     """The shipped kDRCBF with no escape, and with any further fault that is asked for."""
     env = gym.make(env_id, **env_args)
     sound = env.unwrapped.safety_task().filter_for("kdrcbf")
     bound, share = sound.system.disturbances, 1 - understated / 100
     system = sound.system.replace(disturbances=Bounds(share * bound.low, share * bound.high))
-    safety = SafetyFilter(system, sound.barriers, sound.dt if held else None)
+    safety = SafetyFilter(system, sound.barriers, sound.dt if sampled else None)
     return DRCBFWrapper(env, safety_filter=safety)
 
 
@@ -88,7 +90,7 @@ def shipped_rows(out: Path, share: float, jobs: int, sound: list[Any]) -> Iterat
 def fault_rows(out: Path, share: float, jobs: int) -> Iterator[list[str]]:
     faults = {
         "Arena, escape off": partial(with_fault, ARENA),
-        "Car, continuous rows held for a step": partial(with_fault, CAR, held=False),
+        "Car, continuous-time constraints held for a step": partial(with_fault, CAR, sampled=False),
         **{f"Car, bound understated by {n}%": partial(with_fault, CAR, n) for n in UNDERSTATEMENTS},
     }
     episodes = max(round(share * FAULT_EPISODES), 1)

@@ -91,10 +91,10 @@ class Recording:
         recipe = Recipe.of(env, storage.decode(header["env_args"]))
         return EnvUnderTest(recipe, header["method"], header["levers"], render_mode)
 
-    def play(self, tested: EnvUnderTest, watch: Callable[[int], None] | None = None) -> Trace:
+    def play(self, tested: EnvUnderTest, on_step: Callable[[int], None] | None = None) -> Trace:
         saved, steps = self.trace, len(self.trace.margins)
         trace = play(
-            tested, _Tape(saved, tested.channels), self.header["seed"], None, steps, watch
+            tested, _Tape(saved, tested.channels), self.header["seed"], None, steps, on_step
         ).trace
         if all(np.array_equal(*pair, equal_nan=True) for pair in zip(saved, trace, strict=True)):
             return trace

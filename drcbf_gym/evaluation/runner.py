@@ -84,9 +84,9 @@ def play(
     seed: int,
     genes: Array | None = None,
     max_steps: int = MAX_STEPS,
-    watch: Callable[[int], None] | None = None,
+    on_step: Callable[[int], None] | None = None,
 ) -> Episode:
-    """`watch` is called with the number of steps taken, after the reset and after each step."""
+    """`on_step` is called with the number of steps taken, after the reset and after each step."""
     tally = Tally()
     rows: list[tuple[Any, ...]] = []
     task_return, done = 0.0, False
@@ -94,8 +94,8 @@ def play(
         _seed_globals(seed)
         observation = tested.reset(seed)
         player.start(seed, genes)
-        if watch:
-            watch(0)
+        if on_step:
+            on_step(0)
         while not done and len(rows) < max_steps:
             action, violations = tested.checked(player(observation)), tally.violations
             observation, reward, terminated, truncated, info = tested.step(action.copy())
@@ -113,8 +113,8 @@ def play(
                     bool(info.get("guaranteed", False)),
                 )
             )
-            if watch:
-                watch(len(rows))
+            if on_step:
+                on_step(len(rows))
     trace = Trace(*map(np.array, zip(*rows, strict=True)))
     success = bool(info["is_success"]) if "is_success" in info else None
     latencies = histogram(tested.latencies)

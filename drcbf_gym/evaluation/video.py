@@ -82,11 +82,11 @@ def record_video(
 
 
 def _played(
-    tested: EnvUnderTest, policy: Policy, seed: int, steps: int, watch: Callable[[int], None]
+    tested: EnvUnderTest, policy: Policy, seed: int, steps: int, on_step: Callable[[int], None]
 ) -> Trace:
     player = policy.player(tested)
     genes = Search(player.size, seed, 0).ask()[0] if isinstance(player, Adversary) else None
-    return play(tested, player, episode_seed(seed, 0), genes, steps, watch).trace
+    return play(tested, player, episode_seed(seed, 0), genes, steps, on_step).trace
 
 
 def _around_the_worst(trace: Trace, steps: int) -> tuple[int, int]:

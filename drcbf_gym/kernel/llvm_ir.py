@@ -83,7 +83,7 @@ class _Writer:
         return self.choose(self.binary("fcmp uno", a, a), a, chosen)
 
     def wave(self, turns: str) -> str:
-        """cos(2π·turns), inline: a call to the C library would take longer than a whole row."""
+        """cos(2π·turns), inline: a call to the C library takes longer than a whole constraint."""
         distance = self.intrinsic("fabs", self.binary("fsub", turns, self.intrinsic("rint", turns)))
         s = self.binary("fsub", self.number(0.25), distance)
         square, total = self.binary("fmul", s, s), self.number(_WAVE[-1])

@@ -46,9 +46,7 @@ _WARNING_TIME = 0.1
 
 @dataclass(frozen=True)
 class Constraint(closed_form.Constraint):
-    checked: (
-        Node  # 0 where the constraint means nothing: there is no proved box, or it is not smooth
-    )
+    checked: Node  # 0 where it means nothing: there is no proved box, or it is not smooth
     is_smooth: Node = constant(1)  # noqa: RUF009
 
     @property
@@ -229,8 +227,7 @@ class BarrierQP:
         smoothness, is_smooth, is_plain = self._smoothness[owner], constant(1), constant(1)
         box = {state: Interval.of(state) for state in self.x}
         if smoothness.singularities:
-            # The proof needs the state alone to be clear of them, but a real loop steps over
-            # states.
+            # The proof needs the state alone to be clear of them, but a real loop skips states.
             gain = chain.last_gain
             duration = _WARNING_TIME / (gain.slope if isinstance(gain, BrakingCurve) else gain)
             near = motion.neighbourhood(self.equations, self.x, duration)

@@ -38,11 +38,11 @@ def against_peers():
     print("| --- | --- | --- | --- | --- | --- | --- |")
     batches = []
     for problem in (Car(), Drone(1), Drone(10), Drone(100)):
-        held, nominal = filters = problem.filters()
+        sampled, nominal = filters = problem.filters()
         one, many = cbfpy_filters(problem)
 
-        def ours(x, u, held=held):
-            return held(x, u).action
+        def ours(x, u, sampled=sampled):
+            return sampled(x, u).action
 
         contenders = {"ours": ours, "cbfpy": one, "osqp": osqp_filter(problem)}
         for kind, status in KINDS.items():

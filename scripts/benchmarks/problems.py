@@ -13,7 +13,7 @@ class Problem:
     """Barriers of degree 1 (`fast`) come before those of degree 2 (`slow`), as in cbfpy."""
 
     def filters(self):
-        """Ours with the held-step guarantee, and ours for the peers' undisturbed problem."""
+        """Ours with the sampled-data guarantee, and ours for the peers' undisturbed problem."""
         system = System(
             len(self.domain),
             lambda x: self.drift(x, np),

@@ -103,7 +103,7 @@ def beyond() -> dict[str, dict[str, Drive]]:
 
 
 def tuning() -> dict[str, dict[str, Drive]]:
-    """The grid from which the rivals' settings are chosen, on seeds that `beyond` does not use."""
+    """The grid that chooses the baselines' settings, on seeds that `beyond` does not use."""
     observed = shipped("observer")
     car, rates, gains = observed.system.plant, observed.system.rates, observed.barriers[0].gains
     filters = {

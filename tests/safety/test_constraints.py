@@ -105,7 +105,7 @@ def test_a_box_counts_as_the_ball_through_its_farthest_corner():
 
 @pytest.mark.parametrize("dt", [None, 0.1])
 @pytest.mark.parametrize("plant", [CART, UAV, JERK], ids=["cart", "uav", "jerk"])
-def test_default_tolls_cover_the_worst_disturbance_and_little_more(plant, dt):
+def test_default_margins_cover_the_worst_disturbance_and_little_more(plant, dt):
     """φᵢ is at most φ̇ᵢ₋₁ + α(φᵢ₋₁) under any disturbance, rounded corners included."""
     safety, x = plant.filter(dt), draw(plant.starts, 60)
     levels, u = safety.levels(x)[0], np.zeros((len(x), plant.system.input_size))
@@ -121,7 +121,7 @@ def test_default_tolls_cover_the_worst_disturbance_and_little_more(plant, dt):
         assert spare.max() < 0.01
 
 
-def test_rounded_tolls_keep_more_states_than_youngs_with_the_papers_best_weight():
+def test_rounded_margins_keep_more_states_than_youngs_with_the_papers_best_weight():
     case = REFERENCE["uav"]
     system = paper_filter(case, "hocbf").system
     x = draw(Bounds([-10] * 3 + [-5] * 3 + [0] * 3, [10] * 3 + [5] * 3 + [0] * 3), 20_000)

@@ -62,13 +62,13 @@ def margins(env, steps, seed=None):
     ("method", "crosses"),
     [("hocbf", True), ("robust", True), ("issf", False), ("observer", False)],
 )
-def test_no_rival_is_guaranteed_on_the_car_whether_or_not_it_crosses(method, crosses):
+def test_no_baseline_is_guaranteed_on_the_car_whether_or_not_it_crosses(method, crosses):
     steps = infos(car(method, lead=30, disturbance="worst"), 500, seed=0)
     assert any(info["cost"] for info in steps) == crosses
     assert not any(info["guaranteed"] or info["alarm"] for info in steps)
 
 
-def test_an_unknown_method_lists_the_rivals():
+def test_an_unknown_method_lists_the_baselines():
     with pytest.raises(ValueError, match="robust, issf, observer"):
         car("dob")
 

@@ -145,7 +145,7 @@ def test_a_state_outside_the_safe_set_is_not_passed_over_in_silence():
     assert (info["status"], info["guaranteed"], info["applied_action"]) == ("OUTSIDE", False, -1)
 
 
-def test_a_filter_with_a_constant_toll_is_not_trusted_where_the_car_may_stop():
+def test_a_filter_with_a_constant_margin_is_not_trusted_where_the_car_may_stop():
     system = gym.make("DRCBF/SafeACC-v0").safety_filter.system.replace(
         disturbance_matrix=lambda x: np.eye(3), disturbances=Bounds([-1, -0.5, -4.2], [1, 0.5, 4.2])
     )

@@ -90,7 +90,7 @@ def recorded_escape(
     if not isinstance(escape, Escape):
         raise TypeError(f"escape must be an Escape, not {escape!r}.")
     if dt is None:
-        raise ValueError("An escape is checked one held step ahead. Give the filter a dt.")
+        raise ValueError("An escape is checked one step ahead. Give the filter a dt.")
     if system.disturbance_matrix is not None and system.disturbances is None:
         raise ValueError(
             "An escape needs a bound on the disturbance, to know where a step can end. Give the "
