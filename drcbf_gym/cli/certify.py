@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from drcbf_gym.cli.options import EnvArgs, env_arguments, mistakes_reported
-from drcbf_gym.loading import load_attribute
+from drcbf_gym.loading import allow_local_imports, load_attribute
 
 if TYPE_CHECKING:
     from drcbf_gym.safety import Certificate, Filter
@@ -69,6 +69,7 @@ def _find(target: str, method: str | None, arguments: dict[str, Any]) -> tuple["
     if target.endswith(".json"):
         found: Any = load_filter(target)
     elif "/" in target or "-" in target or ":" not in target:
+        allow_local_imports()  # for module:id
         with making(target):
             found = make_env(target, method, **arguments)
     elif arguments or method not in (None, "kdrcbf"):

@@ -71,3 +71,10 @@ def test_the_plot_shows_infeasible_states_only_if_there_are_some(certify, target
     pixels = np.round(255 * matplotlib.image.imread("slice.png")[..., :3])
     assert (pixels == (0x9C, 0xC7, 0xE6)).all(axis=-1).mean() > 0.2
     assert ((pixels == (0xD5, 0x5E, 0x00)).all(axis=-1).mean() > 0.005) == is_refuted
+
+
+def test_an_id_may_come_from_a_module_in_the_current_directory(certify, tmp_path):
+    source = "import gymnasium as gym\ngym.register('Local-v0', 'tests.wrappers.boat:Boat')"
+    (tmp_path / "local_boat.py").write_text(source)
+    result = certify("local_boat:Local-v0")
+    assert result.exit_code == 0 and "machine-checked" in result.output
