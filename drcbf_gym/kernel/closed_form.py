@@ -8,15 +8,15 @@ if it fails.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
-from drcbf_gym.kernel.graph import Node, all_of, apply, constant, is_finite, select
+from drcbf_gym.kernel.graph import Node, all_of, apply, constant, is_finite, maximum, select
 from drcbf_gym.kernel.intervals import Interval
 from drcbf_gym.kernel.qp import ROUNDING
 
 _MOST_INPUTS = 8  # the path's cost grows as the square of this
-_ON_THE_ROW = 1e-12  # of its terms: a point farther inside a binding constraint is not the nearest
+_BINDING = 1e-12  # of its terms: a point farther inside a binding constraint is not the nearest
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Constraint:
 
     offset: Node
     coefficients: list[Interval]
+    may_bind: Node = field(default=constant(1), kw_only=True)  # if 0, it may not move the answer
 
     def terms(self, u: Sequence[Node]) -> list[Node]:
         pairs = zip(self.coefficients, u, strict=True)
@@ -60,7 +61,7 @@ def nearest(
     if coupled and len(u) <= _MOST_INPUTS:
         worst = _most_violated(coupled, u)
         landed, is_idle = _onto(worst, box, proposal, worst.value(u)), worst.is_met(u)
-        is_nearest = select(is_idle, 1, worst.value(landed) <= _ON_THE_ROW * worst.size(landed))
+        is_nearest = select(is_idle, 1, worst.value(landed) <= _BINDING * worst.size(landed))
         u = [select(is_idle, *pair) for pair in zip(u, landed, strict=True)]
     # The choices above may drop a NaN, so every number that went in is checked here.
     numbers = [*proposal, *u, *(constraint.offset for constraint in constraints)]
@@ -74,6 +75,14 @@ def nearest(
         is_nearest,
         all_finite(numbers),
         *(constraint.is_met(u) for constraint in constraints),
+    ]
+    is_clipped = all_of(
+        (a <= b) & (b <= a) for a, b in zip(u, map(_clip, proposal, limits), strict=True)
+    )
+    checks += [
+        maximum(maximum(each.may_bind, is_clipped), each.value(u) > _BINDING * each.size(u))
+        for each in constraints
+        if not each.may_bind.equals(1)
     ]
     checks += [(b.low <= entry) & (entry <= b.high) for entry, b in zip(u, limits, strict=True)]
     return u, all_of(checks)

@@ -72,7 +72,7 @@ def pack(
 
 
 @inner
-def _all_finite(values: Array) -> bool:
+def all_finite(values: Array) -> bool:
     finite = True
     for i in range(values.size):
         finite &= abs(values[i]) < math.inf
@@ -80,23 +80,19 @@ def _all_finite(values: Array) -> bool:
 
 
 @inner
-def _decide(
-    constants: Array, outputs: Array, proposal: Array, action: Array, scratch: Array
-) -> int:
+def decide(constants: Array, outputs: Array, proposal: Array, action: Array, scratch: Array) -> int:
     count, inputs = int(constants[0]), proposal.size
     limits = shaped(constants[3:], (3, inputs))
-    constraints, inside = shaped(outputs, (count, 1 + 2 * inputs)), outputs[outputs.size - 1] == 1
-    if not _all_finite(outputs):
+    constraints = shaped(outputs, (count, 1 + 2 * inputs))
+    inside = outputs[constraints.size] == 1
+    if not all_finite(outputs[: constraints.size]):
         for i in range(count):
-            if not (constraints[i, 0] < math.inf and _all_finite(constraints[i, 1:])):
+            if not (constraints[i, 0] < math.inf and all_finite(constraints[i, 1:])):
                 return UNDEFINED
     if qp.meets(constraints, limits, proposal, qp.ROUNDING):
-        for j in range(inputs):
-            action[j] = proposal[j]
+        qp.copy(proposal, action)
         return UNCHANGED if inside else OUTSIDE
-    notes, active = qp.workspace_shapes(count, inputs)
-    workspace = shaped(scratch, notes), shaped(scratch[notes[0] * notes[1] :], active)
-    violation = qp.solve(constraints, limits, proposal, action, workspace[0], workspace[1])
+    violation = qp.solve(constraints, 0, limits, proposal, action, scratch)
     if not inside:
         return OUTSIDE
     is_met = violation <= constants[1]
@@ -116,8 +112,7 @@ def _meets_exactly(
         spare[j] = u[j] if abs(u[j]) > rounding * limits[qp.SIZE, j] else 0.0
     if not qp.meets(constraints, limits, spare, rounding):
         return False
-    for j in range(u.size):
-        u[j] = spare[j]
+    qp.copy(spare, u)
     return True
 
 
@@ -125,18 +120,17 @@ def _meets_exactly(
 def _sizes(constants: Array, inputs: int) -> tuple[int, int]:
     """The lengths of a constraint program's output and of the solver's scratch space."""
     count = int(constants[0])
-    notes, active = qp.workspace_shapes(count, inputs)
-    return count * (1 + 2 * inputs) + 1, notes[0] * notes[1] + active[0] * active[1] * active[2]
+    return count * (1 + 2 * inputs) + 1, qp.workspace_size(count, inputs)
 
 
 @entry_point(types.int64, VECTOR_IN, VECTOR_IN, VECTOR_IN, VECTOR_OUT)
 def project_one(address: int, constants: Array, x: Array, proposal: Array, action: Array) -> int:
-    if not (_all_finite(x) and _all_finite(proposal)):
+    if not (all_finite(x) and all_finite(proposal)):
         return NOT_FINITE
     size, spare = _sizes(constants, proposal.size)
     memory = np.empty(size + spare)
     run(address, x, memory)
-    return _decide(constants, memory[:size], proposal, action, memory[size:])
+    return decide(constants, memory[:size], proposal, action, memory[size:])
 
 
 @entry_point(types.int64, types.int64, VECTOR_IN, MATRIX_IN, MATRIX_IN, MATRIX_OUT, types.int8[::1])
@@ -156,12 +150,12 @@ def project_many(
         fill_lanes(lanes, x, first, ins)
         run(address, ins, outs)
         for k in range(first, min(first + lanes, len(x))):
-            if not (_all_finite(x[k]) and _all_finite(proposals[k])):
+            if not (all_finite(x[k]) and all_finite(proposals[k])):
                 outcomes[k] = NOT_FINITE
                 continue
             for i in range(size):
                 outputs[i] = outs[i * lanes + k - first]
-            outcomes[k] = _decide(constants, outputs, proposals[k], actions[k], scratch)
+            outcomes[k] = decide(constants, outputs, proposals[k], actions[k], scratch)
 
 
 def solve_constraints(
@@ -180,4 +174,4 @@ def _project_constraints(
 ) -> None:
     scratch = np.empty(_sizes(constants, proposals.shape[1])[1])
     for k in range(len(outputs)):
-        outcomes[k] = _decide(constants, outputs[k], proposals[k], actions[k], scratch)
+        outcomes[k] = decide(constants, outputs[k], proposals[k], actions[k], scratch)

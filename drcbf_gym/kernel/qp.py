@@ -12,7 +12,7 @@ constraint's scale.
 import math
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.jit import inner
+from drcbf_gym.kernel.jit import inner, shaped
 
 ROUNDING = 1e-14  # a constraint is met if it is short by less than this share of its terms
 _PARALLEL = 1e-13  # the sine below which a constraint depends on the active ones
@@ -31,9 +31,40 @@ _CONSTANT, _MULTIPLIER, _SOURCE, _GIVE, _SHARE = 0, 1, 2, 3, 4
 
 
 @inner
-def workspace_shapes(count: int, inputs: int) -> tuple[tuple[int, int], tuple[int, int, int]]:
-    """The shapes of `notes` and `active`."""
-    return (4, max(count, inputs)), (inputs + 1, 4, max(inputs + 1, 5))
+def workspace_size(count: int, inputs: int) -> int:
+    return 4 * max(count, inputs) + (inputs + 1) * 4 * max(inputs + 1, 5)
+
+
+@inner
+def copy(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@inner
+def authority_of(constraint: Array, limits: Array) -> float:
+    inputs, total = limits.shape[1], 0.0
+    for j in range(inputs):
+        total += max(-constraint[1 + j], constraint[1 + inputs + j]) * limits[SIZE, j]
+    return total
+
+
+@inner
+def value_of(constraint: Array, offset: float, u: Array) -> float:
+    for j in range(u.size):
+        offset += min(constraint[1 + j] * u[j], constraint[1 + u.size + j] * u[j])
+    return offset
+
+
+@inner
+def worst_violation(constraints: Array, limits: Array, u: Array) -> float:
+    """As a share of its constraint's authority."""
+    worst = 0.0
+    for i in range(constraints.shape[0]):
+        value = value_of(constraints[i], constraints[i, 0], u)
+        if value < 0:
+            worst = max(worst, -value / authority_of(constraints[i], limits))
+    return worst
 
 
 @inner
@@ -56,30 +87,29 @@ def meets(constraints: Array, limits: Array, u: Array, rounding: float) -> bool:
 
 @inner
 def solve(
-    constraints: Array, limits: Array, proposal: Array, u: Array, notes: Array, active: Array
+    constraints: Array, hard: int, limits: Array, proposal: Array, u: Array, workspace: Array
 ) -> float:
     """Write the answer to `u`, and return the least violation: 0 if every constraint is met.
 
     Where constraints conflict, the worst violation is made as small as it can be, then the worst
-    among the other constraints, and so on. Coefficients must be finite. An offset may be minus
-    infinity.
+    among the other constraints, and so on. The first `hard` constraints do not give way.
+    Coefficients must be finite. An offset may be minus infinity.
     """
     count, inputs = constraints.shape[0], u.size
+    notes = shaped(workspace, (4, max(count, inputs)))
+    active = shaped(workspace[notes.size :], (inputs + 1, 4, max(inputs + 1, 5)))
     worst, blind, bounded = 0.0, False, True
     for j in range(inputs):
         bounded &= math.isfinite(limits[HIGH, j] - limits[LOW, j])
     for i in range(count):
-        authority, offset = 0.0, constraints[i, 0]
-        for j in range(inputs):
-            authority += (
-                max(-constraints[i, 1 + j], constraints[i, 1 + inputs + j]) * limits[SIZE, j]
-            )
+        authority, offset = authority_of(constraints[i], limits), constraints[i, 0]
         if offset < 0 and (authority == 0 or (offset == -math.inf and not bounded)):
             blind |= offset == -math.inf
             worst, offset = math.inf, math.inf  # no input helps this constraint
         elif bounded:
             offset = max(offset, -_HOPELESS * authority)
-        notes[_OFFSET, i], notes[_AUTHORITY, i], notes[_STATE, i] = offset, authority, _FREE
+        notes[_OFFSET, i], notes[_AUTHORITY, i] = offset, authority
+        notes[_STATE, i] = _FIXED if i < hard else _FREE
 
     best = notes[3, :inputs]
     for j in range(inputs):

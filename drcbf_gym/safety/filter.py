@@ -19,7 +19,7 @@ from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import recorded
 from drcbf_gym.safety.checks import as_tuple, vectors
 from drcbf_gym.safety.interface import Filter, FilterResult, Status
-from drcbf_gym.safety.jacobian import jacobians
+from drcbf_gym.safety.jacobian import by_differences, jacobians
 from drcbf_gym.safety.qp import BarrierQP
 from drcbf_gym.safety.system import System, input_limits
 
@@ -35,6 +35,7 @@ _STATUS_OF = {
 _STATUSES = tuple(map(_STATUS_OF.get, range(max(_STATUS_OF) + 1)))
 _SAFE = np.isin(range(len(_STATUSES)), (projection.UNCHANGED, projection.CORRECTED, ESCAPE))
 _STATUS_ARRAY = np.array(_STATUSES, dtype=object)
+_FAILED = projection.INFEASIBLE, projection.OUTSIDE
 _FLOAT64 = np.dtype(np.float64)
 _new_tuple = tuple.__new__  # skips the named tuple's own constructor
 
@@ -57,6 +58,9 @@ class SafetyFilter(Filter):
         solver: "auto" for the compiled active-set solver, or "osqp".
         escape: A manoeuvre to fly where the QP has no action that avoids a trap. The safe set is
             then the escape's, and not that of the levels.
+        tight: Whether to bound each step to second order, under its own input. That allows far
+            more on long steps, and takes a few microseconds. Where barriers conflict, it also
+            keeps each that it can, in their order.
     """
 
     def __init__(
@@ -67,10 +71,15 @@ class SafetyFilter(Filter):
         solver: str = "auto",
         *,
         escape: Escape | None = None,
+        tight: bool = False,
     ) -> None:
         super().__init__(system, {}, dt)
         if solver not in ("auto", "osqp"):
             raise ValueError(f'There is no solver {solver!r}. Use "auto" or "osqp".')
+        if not isinstance(tight, bool | np.bool_):
+            raise TypeError(f"tight must be True or False, not {tight!r}.")
+        if tight and solver == "osqp":
+            raise ValueError('With tight=True a step is not one QP for OSQP. Use solver="auto".')
         if not (barriers := as_tuple(barriers)):
             raise ValueError("barriers is empty. Give at least one, such as KDRCBF(b, gains).")
         if dt is not None and not input_limits(system).is_finite:
@@ -86,8 +95,8 @@ class SafetyFilter(Filter):
         self._constraint_functions, self._solver = functions, solver
         if escape is not None:
             escape = recorded_escape(escape, system, self._barriers, self.dt)
-        self._escape = escape
-        self._qp = qp = BarrierQP(system, self._barriers, self.dt, escape)
+        self._escape, self._tight = escape, bool(tight)
+        self._qp = qp = BarrierQP(system, self._barriers, self.dt, escape, self._tight)
         if qp.doubt:
             warn(f"No step will be guaranteed: {qp.doubt}.")
         self._switch = qp.switch
@@ -106,6 +115,10 @@ class SafetyFilter(Filter):
     @property
     def escape(self) -> Escape | None:
         return self._escape
+
+    @property
+    def tight(self) -> bool:
+        return self._tight
 
     @property
     def caveat(self) -> str:
@@ -149,6 +162,8 @@ class SafetyFilter(Filter):
         return [name for (name, _), each in zip(self._qp.safe_set, holds, strict=True) if not each]
 
     def jacobian(self, x: Array, u: Array, result: FilterResult) -> Array:
+        if self._tight:
+            return by_differences(self, x, u, result)
         return jacobians(self._qp, x, u, result)
 
     def constraints(self, x: ArrayLike) -> tuple[Array, Array]:
@@ -156,7 +171,8 @@ class SafetyFilter(Filter):
 
         In continuous time there is one for each barrier, in order, or for each piece of a barrier
         that is a minimum. With `dt`, a barrier has one for each sign pattern of the inputs whose
-        coefficient varies. An undefined one has c = −∞.
+        coefficient varies. An undefined one has c = −∞. These are the first-order constraints,
+        beyond which a `tight` filter allows more.
         """
         x, qp = vectors(x, self._state_size, "state"), self._qp
         values = qp.values(np.atleast_2d(x))[:, :-1]
@@ -191,8 +207,13 @@ class SafetyFilter(Filter):
         if self._direct is _not_compiled:
             self._direct = as_builtin(qp.direct, UNDEFINED)
         outcome = self._direct(x, u, action)
-        if outcome == UNDEFINED:
+        if outcome == UNDEFINED and qp.tight:
+            (action[:],), outcomes = qp.tight.project(x[None], u[None])
+            outcome = int(outcomes[0])
+        elif outcome == UNDEFINED:
             outcome = projection.project_one()(qp.quick.address, qp.constants, x, u, action)
+            if self._tight and outcome in _FAILED:
+                return UNDEFINED
         if outcome == projection.NOT_FINITE:
             self._checked(x, u)
         return outcome
@@ -209,12 +230,12 @@ class SafetyFilter(Filter):
     def _filter(self, x: Array, u: Array) -> FilterResult:
         actions, outcomes, qp = np.empty(u.shape), np.empty(len(u), dtype=np.int8), self._qp
         projection.direct_many()(*qp.direct.for_batch(len(x)), x, u, actions, outcomes)
-        for stage in ("quick", "careful"):
-            again = np.flatnonzero(outcomes == UNDEFINED)
-            if again.size:
-                actions[again], outcomes[again] = qp.project(getattr(qp, stage), x[again], u[again])
-                if projection.NOT_FINITE in outcomes[again]:
-                    self._checked(x, u)
+        if (again := np.flatnonzero(outcomes == UNDEFINED)).size:
+            actions[again], outcomes[again] = qp.solve(x[again], u[again])
+            if projection.NOT_FINITE in outcomes[again]:
+                self._checked(x, u)
+        if self._tight and not qp.tight and (failed := np.isin(outcomes, _FAILED)).any():
+            actions[failed] = qp.best_effort_in_order(x[failed], u[failed])
         if self._solver == "osqp":
             self._ask_osqp(x, u, actions, outcomes)
         if self._switch is not None:
@@ -231,7 +252,7 @@ class SafetyFilter(Filter):
                 actions[k] = action
 
     def __reduce__(self) -> tuple[Any, ...]:
-        build = partial(SafetyFilter, escape=self._escape)
+        build = partial(SafetyFilter, escape=self._escape, tight=self._tight)
         return build, (self.system, self._barriers, self.dt, self._solver)
 
     def __deepcopy__(self, _: Any) -> "SafetyFilter":
@@ -239,4 +260,5 @@ class SafetyFilter(Filter):
 
     def __repr__(self) -> str:
         escape = "" if self._escape is None else f", escape={self._escape!r}"
-        return f"SafetyFilter(system, {list(self._barriers)!r}, dt={self.dt!r}{escape})"
+        tight = ", tight=True" if self._tight else ""
+        return f"SafetyFilter(system, {list(self._barriers)!r}, dt={self.dt!r}{escape}{tight})"

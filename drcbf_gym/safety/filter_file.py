@@ -33,7 +33,7 @@ _MOST_STATES = 10_000
 # All that a file can build, and the arguments of each, which are its attributes too.
 _CHAIN = ("b", "gains", "name")
 _KINDS: dict[Any, tuple[str, ...]] = {
-    SafetyFilter: ("system", "barriers", "dt", "solver", "escape"),
+    SafetyFilter: ("system", "barriers", "dt", "solver", "escape", "tight"),
     System: System._ARGUMENTS,
     ObservedSystem: ("plant", "bandwidth", "rates"),
     Escape: ("action", "clearance", "assumptions", "proof"),
@@ -49,6 +49,7 @@ _KINDS: dict[Any, tuple[str, ...]] = {
     RDRCBF: (*_CHAIN, "k", "r"),
     ISSfCBF: (*_CHAIN, "epsilon", "fade"),
 }
+_DEFAULTS = {"tight": False}  # arguments that a file leaves out at these values
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 
 
@@ -142,6 +143,7 @@ def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
         return
     yield "the filter's class", "SafetyFilter"
     yield "solver", safety.solver
+    yield "tight", safety.tight
     yield "the escape's proof", safety.escape and safety.escape.proof
     for i, barrier in enumerate(safety.barriers):
         kind = _kind_of(barrier, safety.system)
@@ -167,6 +169,7 @@ def _encoded(value: Any, system: System) -> Any:
         return {"type": "function", **value.written()}
     if kind := _kind_of(value, system):
         fields = {name: getattr(value, name) for name in _KINDS[kind]}
+        fields = {k: v for k, v in fields.items() if k not in _DEFAULTS or v != _DEFAULTS[k]}
         if kind is Bounds:  # JSON has no infinity
             fields = {
                 k: [e if math.isfinite(e) else str(e) for e in v.tolist()]
@@ -195,7 +198,7 @@ def _decoded(value: Any) -> Any:
         raise ValueError(f"there is no type {value['type']!r:.40}")
     if kind is System and not isinstance(value["states"], list):  # a count could be any size
         raise ValueError("the states have no names")
-    built = kind(**{name: _decoded(value[name]) for name in _KINDS[kind]})
+    built = kind(**{name: _decoded((_DEFAULTS | value)[name]) for name in _KINDS[kind]})
     if kind is Barrier:
         return built._with(_traced_margins=tuple(_decoded(value["margins"])))
     return built

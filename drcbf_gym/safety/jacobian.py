@@ -10,11 +10,14 @@ import numpy as np
 
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.interface import FilterResult, Status
+from drcbf_gym.safety.interface import Filter, FilterResult, Status
 from drcbf_gym.safety.qp import BarrierQP
+from drcbf_gym.safety.sets import magnitudes
+from drcbf_gym.safety.system import input_limits
 
 _TIGHT = 1e-9  # a constraint holds the action if its slack is below this share of its range
 _DEPENDENT = 1e-10  # the singular value below which unit normals add no direction
+_DIFFERENCE = 1e-6  # of an input's size
 _SAME = 1e-6  # OSQP's action and the exact one differ by less than this share of an input's size
 
 
@@ -26,6 +29,28 @@ def jacobians(qp: BarrierQP, x: Array, u: Array, result: FilterResult) -> Array:
     found[unchanged] = np.eye(inputs)
     if (moved := ~unchanged & (result.status != Status.ESCAPE)).any():
         found[moved] = _of_projection(qp, x[moved], u[moved], result.action[moved])
+    return found
+
+
+def by_differences(safety: Filter, x: Array, u: Array, result: FilterResult) -> Array:
+    """For a tight filter, whose allowed inputs are no polyhedron.
+
+    Its action may jump by a little where its search takes another path, so each column is the
+    smaller of two one-sided differences.
+    """
+    inputs, limits = u.shape[1], input_limits(safety.system)
+    found = np.tile(np.eye(inputs), (len(u), 1, 1))
+    moved = result.status != Status.UNCHANGED
+    x, u, action = x[moved], u[moved], result.action[moved]
+    sizes = np.nan_to_num(magnitudes(limits), posinf=0)
+    for j in range(inputs if moved.any() else 0):
+        step = _DIFFERENCE * np.maximum(np.abs(u[:, j : j + 1]), sizes[j] or 1)
+        ahead, behind = (
+            (safety(x, u + each * np.eye(inputs)[j]).action - action) / each
+            for each in (step, -step)
+        )
+        is_ahead = np.abs(ahead).sum(axis=1) <= np.abs(behind).sum(axis=1)
+        found[moved, :, j] = np.where(is_ahead[:, None], ahead, behind)
     return found
 
 

@@ -1,15 +1,11 @@
 """The QP's constraints as expressions of the state, in continuous time or for sampled data."""
 
-import itertools
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
 
-from drcbf_gym.errors import DesignError
-from drcbf_gym.kernel import closed_form, projection
+from drcbf_gym.kernel import closed_form, priority, projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.continuity import singularities
 from drcbf_gym.kernel.graph import (
@@ -17,7 +13,6 @@ from drcbf_gym.kernel.graph import (
     all_of,
     constant,
     in_order,
-    is_finite,
     maximum,
     minimum,
     select,
@@ -26,37 +21,23 @@ from drcbf_gym.kernel.graph import (
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.kernel.reach import Reach
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.backup.escape import Escape
 from drcbf_gym.safety.backup.switching import Switch
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import Chain, build_chain, chain_of_piece
 from drcbf_gym.safety.gains import BrakingCurve, value_and_slope
+from drcbf_gym.safety.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.safety.smoothness import Smoothness, split_minimum
 from drcbf_gym.safety.snapshot import functions_of
 from drcbf_gym.safety.system import Equations, System, input_limits
+from drcbf_gym.safety.tight import TightQP
 
 _ROUNDING_TOLERANCE = 1e-12
-_MOST_STATES = 3  # of a vertex bound: each doubles the work
+_BLIND = 0.25  # of the range of the input's effect: the share of it that a box must hide
 # In continuous time a singularity is reported this long before it is met, over the last gain.
 _WARNING_TIME = 0.1
-
-
-@dataclass(frozen=True)
-class Constraint(closed_form.Constraint):
-    checked: Node  # 0 where it means nothing: there is no proved box, or it is not smooth
-    is_smooth: Node = constant(1)  # noqa: RUF009
-
-    @property
-    def nodes(self) -> list[Node]:
-        offset = select(self.checked, self.offset, math.nan)
-        return [offset, *(g.low for g in self.coefficients), *(g.high for g in self.coefficients)]
-
-    @property
-    def is_defined(self) -> Node:
-        return all_of(map(is_finite, self.nodes))
 
 
 class BarrierQP:
@@ -68,7 +49,12 @@ class BarrierQP:
     """
 
     def __init__(
-        self, system: System, barriers: Sequence[Barrier], dt: float | None, escape: Escape | None
+        self,
+        system: System,
+        barriers: Sequence[Barrier],
+        dt: float | None,
+        escape: Escape | None,
+        tight: bool,
     ) -> None:
         self.system, self.dt, self.limits = system, dt, input_limits(system)
         self.equations = Equations(system)
@@ -79,12 +65,17 @@ class BarrierQP:
             all_of(level > 0 if chain.barrier._is_strict else level >= 0 for level in levels)
             for chain, levels in zip(self.chains, self.levels, strict=True)
         ]
-        self.inside = all_of(holds)
-        self.may_rest = any(map(self._must_rest, self.chains))
+        self.inside, self._holds = all_of(holds), holds
         # For each constraint, its barrier's index and its own chain.
         self.owners: list[int] = []
         self._constraint_chains: list[Chain] = []
         self._smoothness = [self._add_constraints(i) for i in range(len(self.chains))]
+        self.sampled = [
+            SampledBarrier(self.equations, self.x, chain, self._coefficients(chain), smoothness, dt)
+            for chain, smoothness in zip(self.chains, self._smoothness, strict=True)
+            if dt is not None
+        ]
+        self.may_rest = any(each.must_rest for each in self.sampled)
         self._pieces = 1 if dt is None else motion.pieces_for(self.equations, dt)
         self.quick_constraints = self._constraints(self._pieces)
         self.varying = np.array(
@@ -93,9 +84,10 @@ class BarrierQP:
                 for constraint in self.quick_constraints
             ]
         )
-        self.quick = self._program(self.quick_constraints)
+        self.quick = self.program(list(map(self._recovering, self.quick_constraints, self.owners)))
         self.level_values = Program(self.x, [level for each in self.levels for level in each])
         self.constants = self.constants_for(self.limits)
+        self.tight = TightQP(self) if tight and dt is not None else None
 
         self.switch = Switch(self.equations, self.x, barriers, escape, dt) if escape else None
         # One condition on `x` for each name that a message may blame.
@@ -125,12 +117,47 @@ class BarrierQP:
             values[undefined] = self.careful(x[undefined])
         return values
 
+    def solve(self, x: Array, u: Array) -> tuple[Array, np.ndarray]:
+        """The actions and outcomes, where `direct` gives up."""
+        actions, outcomes = (
+            self.tight.project(x, u) if self.tight else self.project(self.quick, x, u)
+        )
+        if (again := np.flatnonzero(outcomes == projection.UNDEFINED)).size:
+            found, outcomes[again] = self.project(self.careful, x[again], u[again])
+            is_taken = (outcomes[again] <= projection.CORRECTED) | (self.tight is None)
+            actions[again[is_taken]] = found[is_taken]
+        return actions, outcomes
+
+    def best_effort_in_order(self, x: Array, u: Array) -> Array:
+        actions, owners = np.empty(u.shape), np.array(self.owners, np.int64)
+        priority.project_in_order()(self.constants, owners, self.values(x), u, actions)
+        return actions
+
     def project(self, program: Program, x: Array, u: Array) -> tuple[Array, np.ndarray]:
         """The solver's actions and outcomes, on the constraints that `quick` or `careful` gives."""
         actions, outcomes = np.empty(u.shape), np.empty(len(u), dtype=np.int8)
         address, lanes = program.for_batch(len(x))
         projection.project_many()(address, lanes, self.constants, x, u, actions, outcomes)
         return actions, outcomes
+
+    def program(self, constraints: list[Constraint]) -> Program:
+        return Program(self.x, [*(n for each in constraints for n in each.nodes), self.inside])
+
+    def steps(
+        self,
+        inputs: list[Interval] | None = None,
+        centre: list[Node] | None = None,
+        pieces: int | None = None,
+    ) -> list[tuple[SampledBarrier, Step]]:
+        """Each barrier, with the step under these inputs that it allows for. By default, all."""
+        assert self.dt is not None
+        inputs, steps = inputs or motion.intervals(self.limits), {}
+        for reads_bound in {each.reads_bound for each in self.sampled}:
+            disturbances = self.system.disturbances if reads_bound else None
+            flow = motion.flow(self.equations, self.x, inputs, disturbances)
+            reach = flow.reach(self.dt, pieces or self._pieces)
+            steps[reads_bound] = Step(reach, inputs, centre or [constant(0)] * len(inputs))
+        return [(each, steps[each.reads_bound]) for each in self.sampled]
 
     def singular_at(self, x: Array) -> str:
         """In a sentence, which barrier has a jump or a corner within reach of x, or ""."""
@@ -151,6 +178,8 @@ class BarrierQP:
 
     @cached_property
     def direct(self) -> Program:
+        if self.tight:
+            return self.tight.direct
         constraints = [
             closed_form.Constraint(constraint.nodes[0], constraint.coefficients)
             for constraint in self.quick_constraints
@@ -164,8 +193,12 @@ class BarrierQP:
 
     @cached_property
     def careful(self) -> Program:
-        return self._program(
-            list(map(self._steering, self.careful_constraints, self._constraint_chains))
+        parts = zip(self.careful_constraints, self.owners, self._constraint_chains, strict=True)
+        return self.program(
+            [
+                self._recovering(constraint, owner).steering(self._coefficients(chain))
+                for constraint, owner, chain in parts
+            ]
         )
 
     @cached_property
@@ -197,29 +230,13 @@ class BarrierQP:
             for g, size in zip(self._lower(chain.coefficients), sizes, strict=True)
         ]
 
-    def _program(self, constraints: list[Constraint]) -> Program:
-        return Program(
-            self.x,
-            [*(node for constraint in constraints for node in constraint.nodes), self.inside],
-        )
-
     def _lower(self, *expressions: object) -> list[Node]:
         return lower(expressions, self.equations.x, self.x)
 
     def _constraints(self, pieces: int) -> list[Constraint]:
         if self.dt is None:
             return list(map(self._continuous, self._constraint_chains, self.owners))
-        inputs = motion.intervals(self.limits)
-        reaches = {
-            reads_bound: motion.flow(
-                self.equations, self.x, inputs, self.system.disturbances if reads_bound else None
-            ).reach(self.dt, pieces)
-            for reads_bound in {chain.barrier._reads_bound for chain in self.chains}
-        }
-        return [
-            self._sampled(chain, smoothness, reaches[chain.barrier._reads_bound], self.dt)
-            for chain, smoothness in zip(self.chains, self._smoothness, strict=True)
-        ]
+        return [barrier.first_order(step) for barrier, step in self.steps(pieces=pieces)]
 
     def _continuous(self, chain: Chain, owner: int) -> Constraint:
         allowance, _ = value_and_slope(chain.last_gain, chain.levels[-1], self.equations.x)
@@ -243,94 +260,25 @@ class BarrierQP:
         )
         return Constraint(offset.low, coefficients, is_smooth, is_smooth)
 
-    def _must_rest(self, chain: Chain) -> bool:
-        """Whether zero may be the only safe input, as for a unicycle that stands beside a disc.
+    def _recovering(self, constraint: Constraint, owner: int) -> Constraint:
+        """Outside the safe set, with the coefficients at the state if those of the box are blind.
 
-        Such a constraint has one input and nothing else that moves it, so the input's sign is all
-        that matters, and a cast keeps the sign. Its reserve may therefore shrink to nothing.
+        A box that reaches past an obstacle's centre holds coefficients of both signs. No input is
+        then sure to help, and the least violating one would stand still for ever.
         """
-        limits = self.limits
-        (rate,), coefficients = self._lower(chain.drift - chain.margin), self._coefficients(chain)
-        used = [j for j, coefficient in enumerate(coefficients) if not coefficient.equals(0)]
-        if len(used) != 1 or not rate.equals(0):
-            return False
-        low, high = limits.low[used[0]], limits.high[used[0]]
-        return 0 in (low, high) or (low == -high and not coefficients[used[0]].is_constant)
+        if self.dt is None or all(g.is_point for g in constraint.coefficients):
+            return constraint
+        here = [Interval.of(each) for each in self.sampled[owner].coefficients]
+        ends = list(zip(self.limits.low.tolist(), self.limits.high.tolist(), strict=True))
 
-    def _sampled(self, chain: Chain, smoothness: Smoothness, reach: Reach, dt: float) -> Constraint:
-        """ψ̇ ≥ −λψ(x) all over the step's box, so that ψ(t) ≥ ψ(x)(1 − λt) ≥ 0."""
-        if isinstance(chain.last_gain, BrakingCurve):
-            raise DesignError(
-                f"The last gain of {chain.barrier.name!r} is a BrakingCurve, but a filter with dt "
-                "needs a number there. Use the curve for an earlier gain."
-            )
-        decay = -math.expm1(-chain.last_gain * dt) / dt * (1 - 1e-15)
-        # Only a margin that bounds the disturbance has to hold all over the box.
-        over_box = chain.margin if chain.barrier._reads_bound else 0
-        psi, margin_now, rate = self._lower(
-            chain.levels[-1], chain.margin - over_box, chain.drift - over_box
-        )
-        coefficients = self._coefficients(chain)
-        box = dict(zip(self.x, reach.during, strict=True))
-        lagging = [self.x[i] for i in motion.lagging_states(self.equations)]
-        least_rate, ranges = (
-            Interval.of(vertex_bound(rate, box, lagging)),
-            enclose(coefficients, box),
-        )
-        (psi_range,) = enclose([psi], {state: Interval.of(state) for state in self.x})
-        # Rounding must not take a state that counts as inside for one outside.
-        least_psi = maximum(psi_range.low, minimum(psi, 0))
+        def most(coefficients: list[Interval]) -> Node:
+            total = constant(0)
+            for g, (low, high) in zip(coefficients, ends, strict=True):
+                choices = low, high, min(max(0, low), high)
+                total += reduce(maximum, [minimum(g.low * u, g.high * u) for u in choices])
+            return total
 
-        limits = self.limits
-        sizes = magnitudes(limits)
-        reserve = sum(abs(g).high * (RESERVE * s) for g, s in zip(ranges, sizes, strict=True))
-        offset = least_rate + Interval.of(least_psi) * Interval.of(decay)
-        reserved = (offset - Interval.of(margin_now + reserve)).low
-        if self._must_rest(chain):
-            reserved = select(offset.low >= 0, maximum(reserved, 0), reserved)
-
-        # A state that this barrier cannot feel may do what it likes.
-        felt = set(in_order([rate, *coefficients, *self._lower(*chain.levels)]))
-        checks = [check for x, check in zip(self.x, reach.checks, strict=True) if x in felt]
-        has_box, is_smooth = all_of(dict.fromkeys(checks)), smoothness.holds_over(box)
-        return Constraint(reserved, ranges, has_box & is_smooth, select(has_box, is_smooth, 1))
-
-    def _steering(self, constraint: Constraint, chain: Chain) -> Constraint:
-        """The constraint, or where it is undefined, one that asks the input for all it has."""
-        defined, coefficients = constraint.is_defined, []
-        for coefficient, here in zip(
-            constraint.coefficients, self._coefficients(chain), strict=True
-        ):
-            here = select(is_finite(here), here, 0)
-            coefficients.append(
-                Interval(
-                    select(defined, coefficient.low, here), select(defined, coefficient.high, here)
-                )
-            )
-        return Constraint(select(defined, constraint.offset, -math.inf), coefficients, constant(1))
-
-
-def vertex_bound(rate: Node, box: Mapping[Node, Interval], lagging: Sequence[Node]) -> Node:
-    """A lower bound on the rate over the box, tighter where it reads a lagging state twice.
-
-    Intervals take 50·v − 5·v as if each v could have its own value, and find 55 where there is 45.
-    A rate that is affine in v is least at one end of v's interval, so the ends are tried in turn.
-    """
-    states = [state for state in lagging if _degree(rate, state) == 1][:_MOST_STATES]
-    ends = [(Interval.of(box[state].low), Interval.of(box[state].high)) for state in states]
-    corners = [{**box, **dict(zip(states, at, strict=True))} for at in itertools.product(*ends)]
-    return reduce(minimum, [enclose([rate], corner)[0].low for corner in corners])
-
-
-def _degree(expression: Node, state: Node) -> int:
-    """0 if the expression does not read the state, 1 if it is affine in it, and otherwise 2."""
-    known: dict[Node, int] = {}
-    for node in in_order([expression]):
-        args = [known[arg] for arg in node.args]
-        if node.op in ("add", "sub", "neg"):
-            known[node] = max(args)
-        elif node.op == "mul" or (node.op == "div" and args[1] == 0):
-            known[node] = min(sum(args), 2)
-        else:
-            known[node] = 2 if any(args) else int(node is state)
-    return known[expression]
+        sure, span = most(constraint.coefficients), most(here) + most([-g for g in here])
+        is_blind = (constraint.offset + sure < 0) & (most(here) - sure >= _BLIND * span)
+        pointwise = Constraint(constraint.offset, here, constraint.checked)
+        return pointwise.where(is_blind & (1 - self._holds[owner]), constraint)

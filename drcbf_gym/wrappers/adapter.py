@@ -255,7 +255,9 @@ def _within_reach(safety: Filter, reachable: Bounds) -> Filter:
             f"{reachable}. Give the System those inputs, in the same units."
         )
     system = safety.system.replace(inputs=Bounds(low, high))
-    return SafetyFilter(system, safety.barriers, safety.dt, safety.solver, escape=safety.escape)
+    return SafetyFilter(
+        system, safety.barriers, safety.dt, safety.solver, escape=safety.escape, tight=safety.tight
+    )
 
 
 def _why_too_coarse(safety: Filter, action_map: ActionMap) -> str:

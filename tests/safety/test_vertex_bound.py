@@ -4,7 +4,7 @@ import pytest
 from drcbf_gym.kernel.graph import apply, constant, variables
 from drcbf_gym.kernel.intervals import Interval
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.safety import qp
+from drcbf_gym.safety import sampled
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from drcbf_gym.safety import qp
 )
 def test_the_bound_holds_and_is_exact_for_an_affine_rate(rate, is_exact):
     x = variables(2)
-    bound = qp.vertex_bound(rate(*x), dict.fromkeys(x, Interval.of(-1, 1)), x)
+    bound = sampled.vertex_bound(rate(*x), dict.fromkeys(x, Interval.of(-1, 1)), x)
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), axis=-1).reshape(-1, 2)
     values, bounds = Program(x, [rate(*x), bound])(grid).T
     assert bounds[0] <= values.min()

@@ -15,7 +15,7 @@ from drcbf_gym.kernel.graph import Node, all_of, in_order, is_finite, select, va
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.qp import Constraint
+from drcbf_gym.safety.sampled import Constraint
 
 
 @dataclass(frozen=True)

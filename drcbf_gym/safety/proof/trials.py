@@ -46,6 +46,7 @@ class Trials:
         widened = [b._with(b=lambda x, b=b.b: b(x[:count])) for b in self._given(curves)]
         self._safety = SafetyFilter(_with_constants(system, self.size), widened, dt)
         self._inside = Program(self._safety.qp.x, [self._safety.qp.inside])
+        self._constraints = self._safety.qp.program(self._safety.qp.quick_constraints)
         domain, random = finite_domain(system), np.random.default_rng(0)
         self._even = random.uniform(domain.low, domain.high, (_SAMPLES, count))
         self._testing = samples(domain, _SAMPLES, random)
@@ -57,7 +58,7 @@ class Trials:
     def authorities(self) -> list[float]:
         """For each curve, the typical push that the input has on its barrier's last level."""
         owners = self._safety.qp.owners
-        constraints = self._safety.qp.quick(_beside(self._even, np.ones(self.size)))[:, :-1]
+        constraints = self._constraints(_beside(self._even, np.ones(self.size)))[:, :-1]
         constraints = np.nan_to_num(
             np.abs(constraints.reshape(len(constraints), len(owners), -1)), posinf=0
         )
@@ -95,11 +96,13 @@ class Trials:
 
     def solve(self, states: Array, limits: Bounds) -> tuple[Array, np.ndarray]:
         qp = self._safety.qp
-        return projection.solve_constraints(qp.constants_for(limits), qp.quick(states), len(limits))
+        return projection.solve_constraints(
+            qp.constants_for(limits), self._constraints(states), len(limits)
+        )
 
     def _depth(self, states: Array, actions: Array) -> float:
         inputs = actions.shape[1]
-        constraints = self._safety.qp.quick(states)[:, :-1]
+        constraints = self._constraints(states)[:, :-1]
         constraints = constraints.reshape(len(states), len(self._safety.qp.owners), 1 + 2 * inputs)
         low, high, u = (
             constraints[..., 1 : 1 + inputs],
