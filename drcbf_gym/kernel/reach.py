@@ -73,6 +73,12 @@ class Flow:
             checks = [a & b for a, b in zip(checks, holds, strict=True)]
         return Reach(during, start, checks)
 
+    @property
+    def faint_waves(self) -> set[Node]:
+        """The sines and cosines that sway a rate far less than the signals do."""
+        nodes = in_order([self._rates[i] for i in self._fixed])
+        return {node for node in nodes if node.op in ("sin", "cos")}
+
     def _fixed_rates(self) -> dict[int, Interval]:
         """Rates that the state sways so little that one range will do everywhere.
 

@@ -78,6 +78,9 @@ def build_chain(equations: Equations, barrier: Barrier, is_sampled: bool) -> Cha
     margins, doubt = barrier._margins(equations, is_sampled), ""
     levels = [_function(barrier, equations)]
     gradient = equations.gradient(levels[0])
+    # From degree 4 the last rate holds a gain's automatic derivative, for both sides of which a
+    # step's box allows. From degree 5 the levels hold it too.
+    is_derived = len(gains) >= (5 if is_sampled else 4)
     for i, gain in enumerate(gains[:-1]):
         if _input_enters(equations, gradient, may_cancel=True):
             raise DesignError(
@@ -92,7 +95,7 @@ def build_chain(equations: Equations, barrier: Barrier, is_sampled: bool) -> Cha
                 "gains, or write the model in states where those terms do not arise"
             )
         drift, margin = gradient @ equations.f, margins(i, levels[i], gradient)
-        value, slope = value_and_slope(gain, levels[i], equations.x)
+        value, slope = value_and_slope(gain, levels[i], equations.x, is_derived)
         levels.append(drift - margin.value + value)
         gradient = equations.gradient(drift) - margin.gradient + slope * gradient
     _refuse_jumps(equations, barrier, levels)

@@ -44,23 +44,32 @@ class CurveInState:
     """A braking curve whose a and s are two constant states, so that one program tries many."""
 
     index: int
+    is_straight: bool = False  # the linear gain s
 
 
 Gain = float | BrakingCurve
 
 
-def value_and_slope(gain: Gain | CurveInState, level: ca.SX, x: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """α and α′. The slope is written out, since its automatic form encloses loosely."""
+def value_and_slope(
+    gain: Gain | CurveInState, level: ca.SX, x: ca.SX, is_derived: bool = False
+) -> tuple[ca.SX, ca.SX]:
+    """α and α′. The slope is written out, since its automatic form encloses loosely.
+
+    With `is_derived`, α's automatic derivatives are right at zero too.
+    """
     if isinstance(gain, BrakingCurve):
         a, slope = gain.deceleration, gain.slope
     elif isinstance(gain, CurveInState):
+        if gain.is_straight:
+            return x[gain.index + 1] * level, x[gain.index + 1]
         a, slope = x[gain.index], x[gain.index + 1]
     else:
         return gain * level, ca.SX(gain)
     knee = a / slope
     above = ca.if_else(level >= 0, level, 0)
     root = ca.sqrt(2 * a * above + knee**2)
-    return root - knee + slope * ca.fmin(level, 0), a / root
+    below = ca.if_else(level < 0, level, 0) if is_derived else ca.fmin(level, 0)
+    return root - knee + slope * below, a / root
 
 
 def optimal_k(eta: float, bound: float | Bounds | Ball) -> float:

@@ -13,6 +13,7 @@ from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.baselines.observer import plant_of
+from drcbf_gym.safety.domain import Domain
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.sets import Bounds, magnitudes
 from drcbf_gym.safety.system import Equations, input_limits
@@ -72,8 +73,8 @@ class Monitor:
             for start, end, bounds in zip(before, after, reach.after, strict=True)
         ]
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
-        in_domain = _within([Interval.of(x) for x in after], system.domain, strictly=False)
-        unsaturated = _within(reach.during, None if may_saturate else saturation, strictly=True)
+        in_domain = Domain(system, qp).holds(after)
+        unsaturated = _within(reach.during, None if may_saturate else saturation)
         findings = [reachable, inside, in_domain, unsaturated]
         self.check = Program([*before, *u, *after], [all_of(findings), *findings])
         self._excess = Program([*before, *u, *after], excess)
@@ -108,11 +109,10 @@ def _excess(before: Node, after: Node, bounds: Interval, is_angle: bool) -> Node
     return maximum(bounds.low - after, after - bounds.high) - slack
 
 
-def _within(box: list[Interval], bounds: Bounds | None, strictly: bool) -> Node:
+def _within(box: list[Interval], bounds: Bounds | None) -> Node:
     if bounds is None:
         return constant(1)
-    op = "lt" if strictly else "le"
     return all_of(
-        apply(op, low, entry.low) & apply(op, entry.high, high)
+        apply("lt", low, entry.low) & apply("lt", entry.high, high)
         for entry, low, high in zip(box, bounds.low, bounds.high, strict=True)
     )

@@ -19,8 +19,9 @@ _SWITCHES = ("abs", "min", "max")
 
 
 def own_switches(levels: Sequence[Node], is_strict: bool) -> set[Node]:
-    """The tests by which gains and margins switch. They hold all over the safe set."""
-    return {level >= 0 for level in levels} | {level > 0 for level in levels if is_strict}
+    """The tests by which gains and margins switch. Each has one answer all over the safe set."""
+    tests = {test for level in levels for test in (level >= 0, level < 0)}
+    return tests | {level > 0 for level in levels if is_strict}
 
 
 class Smoothness:

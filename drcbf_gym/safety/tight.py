@@ -11,7 +11,8 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, all_of, constant, maximum, minimum, variables
 from drcbf_gym.kernel.intervals import Interval
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.safety.sampled import Constraint
+from drcbf_gym.safety import motion
+from drcbf_gym.safety.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
 
 if TYPE_CHECKING:
@@ -38,15 +39,20 @@ class TightQP:
         self.constants = projection.pack(2 * len(qp.chains), RESERVE / 2, limits.low, limits.high)
 
     @cached_property
-    def constraints(self) -> list[Constraint]:
-        """Two for each barrier, in u − `centre`.
+    def second_order(self) -> list[Constraint]:
+        """Two for each barrier, in u − `centre`."""
+        return [each for barrier, step in self._steps for each in barrier.second_order(step)]
 
-        With `may_switch`, a barrier takes the first-order constraint where that asks for less, as
-        it does where the model is steep or the second-order one is undefined.
+    @cached_property
+    def constraints(self) -> list[Constraint]:
+        """`second_order`, unless `may_switch` is 1.
+
+        A barrier then takes the first-order constraint where that asks for less, as it does where
+        the model is steep or the second-order one is undefined.
         """
         found = []
-        for barrier, step in self._qp.steps(self._inputs, self.centre):
-            first, pair = barrier.first_order(step), barrier.second_order(step)
+        for i, (barrier, step) in enumerate(self._steps):
+            first, pair = barrier.first_order(step), self.second_order[2 * i : 2 * i + 2]
             is_second = all_of(each.is_defined for each in pair)
             is_second &= minimum(*map(self._assured, pair)) >= self._assured(first)
             is_first = self.may_switch & first.is_defined & (1 - is_second)
@@ -67,10 +73,12 @@ class TightQP:
     @cached_property
     def direct(self) -> Program:
         qp, limits = self._qp, self._qp.limits
+        # Their derivatives would be most of the work, and gain next to nothing.
+        flow = motion.flow(qp.equations, qp.x, motion.intervals(limits), qp.system.disturbances)
         constraints = [
             closed_form.Constraint(each.nodes[0], each.coefficients, may_bind=self._is_sharp(each))
             for barrier, step in qp.steps()
-            for each in barrier.second_order(step)
+            for each in barrier.second_order(step, flow.faint_waves)
         ]
         unique = list({tuple(each.terms(self.centre)): each for each in constraints}.values())
         return projection.direct_program(qp.x, unique, qp.inside, limits.low, limits.high)
@@ -80,6 +88,10 @@ class TightQP:
         problem = self.local.address, qp.quick.address, self.constants, qp.constants, self.cells
         trust_region.project_many()(*problem, x, u, actions, outcomes)
         return actions, outcomes
+
+    @cached_property
+    def _steps(self) -> list[tuple[SampledBarrier, Step]]:
+        return self._qp.steps(self._inputs, self.centre)
 
     def _assured(self, constraint: Constraint) -> Node:
         """The constraint's offset, less what the doubt about its coefficients costs in the box."""

@@ -1,25 +1,33 @@
 """Proving that a filter has an action at every state of its safe set."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcbf_gym.errors import DesignError, warn
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.safety.checks import positive
+from drcbf_gym.safety.domain import describe, domain_of, finite_domain
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.proof.cells import Cells, local_constraints, padded
 from drcbf_gym.safety.proof.escapes import EscapeSearch
 from drcbf_gym.safety.proof.search import Search, samples
+from drcbf_gym.safety.proof.starts import Starts
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.snapshot import changed
-from drcbf_gym.safety.system import Equations, System
+from drcbf_gym.safety.system import Equations
 
 _SAMPLES = 2**14
+_TOO_FINE = "More time would not help: what is left is too small to split."
+# Whether other gains help, and which, takes a search to tell.
+ASK_TUNE = "`tune` searches for gains that can be proved, or else for what must change."
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +48,8 @@ class Certificate:
         seconds: How long the search took, compilation aside.
         machine_checked: Whether the verdict is "proved" by this program alone. It is false where
             the verdict rests on an escape's written proof, which nothing here has read.
+        starts: If `starts` were given and the safe set holds them, whether that was "proved" or
+            only "sampled". Otherwise None.
     """
 
     verdict: Literal["proved", "refuted", "unknown"]
@@ -51,14 +61,18 @@ class Certificate:
     boxes: int = 0
     seconds: float = field(default=0.0, repr=False)
     machine_checked: bool = False
+    starts: Literal["proved", "sampled"] | None = None
 
     def __bool__(self) -> bool:
         return self.verdict == "proved"
 
     def __str__(self) -> str:
         kind = "machine-checked" if self.machine_checked else "in writing, not machine-checked"
-        lines = [f"{self.verdict}: {f'{kind}; ' if self else ''}{self.reason}", "Assumptions:"]
-        return "\n".join(lines + [f"  - {assumption}" for assumption in self.assumptions])
+        lines = [f"{self.verdict}: {f'{kind}; ' if self else ''}{self.reason}"]
+        lines += [f"The safe set holds the starts ({self.starts})."] if self.starts else []
+        return "\n".join(
+            [*lines, "Assumptions:"] + [f"  - {assumption}" for assumption in self.assumptions]
+        )
 
 
 def certify(
@@ -66,6 +80,7 @@ def certify(
     time_limit: float = 60,
     *,
     progress: Callable[[float], None] | None = None,
+    starts: Bounds | ArrayLike | None = None,
 ) -> Certificate:
     """Prove that one input within limits meets the QP's constraints wherever the state is safe.
 
@@ -78,6 +93,8 @@ def certify(
         safety: The filter.
         time_limit: Seconds of search, compilation aside, after which the verdict is "unknown".
         progress: Called now and then with the share of the domain that is settled.
+        starts: A box of states, or a list of them, that the safe set must hold, apart from those
+            that break a constraint. One that it leaves out refutes the filter.
 
     Raises:
         ValueError: The domain is missing or unbounded, or holds no safe state.
@@ -87,13 +104,31 @@ def certify(
     time_limit = time_limit if time_limit == 0 else positive(time_limit, "time_limit")
     if fault := changed(safety):
         warn(f"The verdict is on the snapshot alone: {fault}.")
+    if starts is None:
+        return _certify(safety, time_limit, progress)
+    began = working_time()
+    found = Starts(safety, starts, len(safety.system.states)).check(safety, time_limit / 4)
+    if isinstance(found, str):
+        time_left = max(time_limit - (working_time() - began), 0)
+        return replace(_certify(safety, time_left, progress), starts=found)
+    names = tuple(safety.broken_at(found))
+    reason = (
+        f"the start {describe(safety.system, found)} is outside the safe set of "
+        f"{' and '.join(map(repr, names))}."
+    )
+    return Certificate("refuted", reason, assumptions(safety), found, names, undecided=1.0)
+
+
+def _certify(
+    safety: Filter, time_limit: float, progress: Callable[[float], None] | None
+) -> Certificate:
     if not isinstance(safety, SafetyFilter):
         return _certify_by_samples(safety)
     if safety.qp.doubt:
         return Certificate("unknown", f"{safety.caveat}.", assumptions(safety), undecided=1.0)
     if safety.escape is not None:
         return _certify_escape(safety, time_limit, progress)
-    search = Search(safety, finite_domain(safety.system))
+    search = Search(safety, finite_domain(safety))
     search.run(time_limit, progress)
     certificate = partial(
         Certificate, assumptions=assumptions(safety), boxes=search.boxes, seconds=search.seconds
@@ -102,8 +137,7 @@ def certify(
         names = _conflict(safety, x)
         reason = (
             f"at {describe(safety.system, x)}, no input within limits is shown to keep "
-            f"{' and '.join(map(repr, names))}. "
-            + (safety.qp.singular_at(x) or "Lower the gains, or let tune choose them.")
+            f"{' and '.join(map(repr, names))}. " + (safety.qp.singular_at(x) or ASK_TUNE)
         )
         return certificate(
             "refuted", reason, counterexample=x, conflict=names, undecided=search.undecided
@@ -111,7 +145,7 @@ def certify(
     if search.is_finished and not search.has_safe_state:
         raise DesignError(
             "The safe set is empty within the domain, so there is nothing to prove. Check the sign "
-            "of each b (safe means b(x) ≥ 0) and the domain, or raise the gains."
+            "of each b (safe means b(x) ≥ 0), the domain and the gains."
         )
     if safety.caveat:
         return certificate("unknown", f"{safety.caveat}.", undecided=1.0)
@@ -119,9 +153,9 @@ def certify(
         reason = "every step from the safe set and the domain is guaranteed."
         return certificate("proved", reason, machine_checked=True)
     reason = (
-        f"{search.undecided:.3g} of the domain is undecided after {search.seconds:.3g} s. Allow "
-        "more time, narrow the domain, or leave more slack with lower gains."
-    )
+        f"{search.undecided:.3g} of the domain is undecided after {search.seconds:.3g} s, and no "
+        "counterexample was found. "
+    ) + ("Allow more time, or narrow the domain." if search.seconds >= time_limit else _TOO_FINE)
     return certificate("unknown", reason, undecided=search.undecided)
 
 
@@ -129,7 +163,7 @@ def _certify_escape(
     safety: SafetyFilter, time_limit: float, progress: Callable[[float], None] | None
 ) -> Certificate:
     assert safety.escape is not None
-    search = EscapeSearch(safety, finite_domain(safety.system))
+    search = EscapeSearch(safety, finite_domain(safety))
     search.run(time_limit, progress)
     certificate = partial(
         Certificate, assumptions=assumptions(safety), boxes=search.boxes, seconds=search.seconds
@@ -163,22 +197,9 @@ def _certify_escape(
     return certificate("unknown", reason, undecided=1.0)
 
 
-def finite_domain(system: System) -> Bounds:
-    if system.domain is None or not system.domain.is_finite:
-        raise ValueError(
-            "A proof needs a finite box of states to cover. Give the System "
-            "domain=Bounds(low, high), holding every state that it can reach."
-        )
-    return system.domain
-
-
-def describe(system: System, x: Array) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(system.states, x, strict=True))
-
-
 def _certify_by_samples(safety: Filter) -> Certificate:
     """For a filter of the user's own, whose workings are code."""
-    states = samples(finite_domain(safety.system), _SAMPLES, np.random.default_rng(0))
+    states = samples(finite_domain(safety), _SAMPLES, np.random.default_rng(0))
     states = states[safety.contains(states)]
     certificate = partial(Certificate, assumptions=assumptions(safety), undecided=1.0)
     guaranteed = safety(states, np.zeros((len(states), safety.system.input_size))).guaranteed
@@ -206,7 +227,7 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
     limits = "without limit" if system.inputs is None else f"within {system.inputs}"
     listed.append(f"The actuators deliver any input {limits}.")
     if escape is None:
-        domain = f"stays within the domain {system.domain}"
+        domain = f"stays within the domain {domain_of(safety)}"
         return (*listed, f"The state starts in the safe set, and {domain}.")
     listed.append("The state starts in the escape's safe set.")
     listed += [
@@ -223,17 +244,25 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
 
 def _conflict(safety: SafetyFilter, x: Array) -> tuple[str, ...]:
     """Leave out each barrier in turn, for good if the rest still conflict."""
-    values, inputs = safety.qp.values(x[None]), safety.system.input_size
-    needed = []
-    for i, barrier in enumerate(safety.barriers):
-        without = values.copy()
-        own = np.flatnonzero(np.equal(safety.qp.owners, i))
-        without[0, own * (1 + 2 * inputs)] = np.finfo(float).max / 4
+    qp, inputs, spare = safety.qp, safety.system.input_size, np.finfo(float).max / 4
+
+    def conflicts(left_out: list[int]) -> bool:
+        values = qp.values(padded(x[None]))[:1]
+        values[0, np.flatnonzero(np.isin(qp.owners, left_out)) * (1 + 2 * inputs)] = spare
         if (
-            projection.solve_constraints(safety.qp.constants, without, inputs)[1][0]
-            == projection.INFEASIBLE
+            projection.solve_constraints(qp.constants, values, inputs)[1][0]
+            != projection.INFEASIBLE
         ):
-            values = without
-        else:
-            needed.append(str(barrier.name))
-    return tuple(needed)
+            return False
+        if qp.tight is None:
+            return True
+        cells = Cells(qp.limits, partial(local_constraints, qp.tight))
+        every = np.arange(len(cells.all))
+        values = cells.values(np.tile(x, (len(every), 1)), every)
+        values[:, np.isin(np.arange(values.shape[1]) // 2, left_out), 0] = spare
+        return bool(cells.violation(values, every).all())
+
+    left_out: list[int] = []
+    for i in range(len(safety.barriers)):
+        left_out += [i] if conflicts([*left_out, i]) else []
+    return tuple(str(each.name) for i, each in enumerate(safety.barriers) if i not in left_out)

@@ -15,6 +15,7 @@ from drcbf_gym.kernel.graph import Node, all_of, in_order, is_finite, select, va
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.filter import SafetyFilter
+from drcbf_gym.safety.proof.cells import Cells, run_wide
 from drcbf_gym.safety.sampled import Constraint
 
 
@@ -24,50 +25,62 @@ class Findings:
 
     outside: np.ndarray
     feasible: np.ndarray
+    cells: Array  # of inputs, in which a tight filter came nearest. Otherwise it has no columns.
 
 
 class Enclosure:
-    """Judges boxes, each a row of n lowest values and then n highest."""
+    """Judges boxes, each a row of n lowest values and then n highest.
+
+    A tight filter tries its plain constraints and each of its cells, so any of them proves a box.
+    """
 
     def __init__(self, safety: SafetyFilter) -> None:
         self._qp = qp = safety.qp
         size, limits = len(qp.x), safety.qp.limits
-        self._ends = variables(2 * size)
+        self._ends, cell = variables(2 * size), qp.tight.box if qp.tight else []
         self._box = {x: Interval(*self._ends[i::size]) for i, x in enumerate(qp.x)}
+        self._box |= {each: Interval.of(each) for each in cell}
         self._levels = [level for levels in qp.levels for level in levels]
         # No tolerance: it is a share of a constraint's authority, which a box overstates.
         self._constants = projection.pack(len(qp.owners), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
         self._quick = self._constraints_program(qp.quick_constraints)
         self._inside = Program(self._ends, [enclose([qp.inside], self._box)[0].high])
-        self._blur = Program(self._ends, self._blur_nodes())
-        used = set(
-            in_order(
-                [qp.inside, *(n for constraint in qp.quick_constraints for n in constraint.nodes)]
-            )
-        )
+        finest = qp.tight.second_order if qp.tight else qp.quick_constraints
+        self._blur = Program([*self._ends, *cell], self._blur_nodes(finest))
+        nodes = [n for constraint in (*qp.quick_constraints, *finest) for n in constraint.nodes]
+        used = set(in_order([qp.inside, *nodes]))
         self.relevant = np.array([x in used for x in qp.x])
         self.needs_careful_constraints = False
+        self._cells = None
+        if qp.tight:
+            program = Program([*self._ends, *cell], self._rows(finest, only_if_checked=True))
+            self._cells = Cells(limits, lambda *parts: run_wide(program, np.hstack(parts)))
 
     def judge(self, boxes: Array) -> Findings:
         feasible, always, never = self._feasible(self._quick, boxes)
-        proved = feasible & always
+        proved, outside = feasible & always, run_wide(self._inside, boxes)[:, 0] == 0
         # Where the quick constraints may lack a checked box, the filter may use either kind.
         either = (feasible | never) & ~always
         if self.needs_careful_constraints and either.any():
             feasible, always, _ = self._feasible(self._careful, boxes[either])
             proved[either] = feasible & always
-        return Findings(self._inside(boxes)[:, 0] == 0, proved)
+        if self._cells is None:
+            return Findings(outside, proved, boxes[:, :0])
+        chosen, left = np.zeros(len(boxes), dtype=int), ~proved & ~outside
+        violation, chosen[left] = self._cells.search(boxes[left])
+        proved[left] = violation == 0
+        return Findings(outside, proved, self._cells.all[chosen])
 
-    def blame(self, boxes: Array) -> Array:
+    def blame(self, boxes: Array, cells: Array) -> Array:
         """For each box and state, how much of the doubt goes if that state is known exactly."""
-        size = boxes.shape[1] // 2
-        blur, shares = self._blur(boxes), np.zeros((len(boxes), size))
+        size, rows = boxes.shape[1] // 2, np.hstack([boxes, cells])
+        blur, shares = run_wide(self._blur, rows), np.zeros((len(boxes), size))
         widths, matters = np.split(blur, 2, axis=1)
         for i in np.flatnonzero(self.relevant):
-            thin = boxes.copy()
+            thin = rows.copy()
             thin[:, i] = thin[:, size + i] = (boxes[:, i] + boxes[:, size + i]) / 2
-            narrowed = self._blur(thin)[:, : widths.shape[1]]
+            narrowed = run_wide(self._blur, thin)[:, : widths.shape[1]]
             with np.errstate(all="ignore"):
                 gained = np.where(np.isfinite(widths), 1 - narrowed / widths, np.isfinite(narrowed))
             shares[:, i] = (np.nan_to_num(gained).clip(0, 1) * matters).sum(axis=1)
@@ -83,19 +96,26 @@ class Enclosure:
         flat = iter(enclose([n for each in nodes for n in each], self._box, set(self._levels)))
         return [[next(flat) for _ in each] for each in nodes]
 
-    def _constraints_program(self, constraints: list[Constraint]) -> Program:
+    def _checked(self, constraints: list[Constraint]) -> Interval:
+        return enclose([all_of(constraint.checked for constraint in constraints)], self._box)[0]
+
+    def _rows(self, constraints: list[Constraint], only_if_checked: bool = False) -> list[Node]:
         outputs: list[Node] = []
+        conditions = [self._checked(constraints).low >= 1] if only_if_checked else []
         for offset, *coefficients in self._bounds(constraints):
             half = len(coefficients) // 2
-            defined = all_of(is_finite(e) for b in (offset, *coefficients) for e in (b.low, b.high))
-            outputs.append(select(defined, offset.low, np.nan))
+            finite = [is_finite(e) for b in (offset, *coefficients) for e in (b.low, b.high)]
+            outputs.append(select(all_of(conditions + finite), offset.low, np.nan))
             outputs += [g.low for g in coefficients[:half]] + [g.high for g in coefficients[half:]]
-        (checked,) = enclose([all_of(constraint.checked for constraint in constraints)], self._box)
-        return Program(self._ends, [*outputs, checked.low, checked.high])
+        return outputs
+
+    def _constraints_program(self, constraints: list[Constraint]) -> Program:
+        checked = self._checked(constraints)
+        return Program(self._ends, [*self._rows(constraints), checked.low, checked.high])
 
     def _feasible(self, program: Program, boxes: Array) -> tuple[np.ndarray, ...]:
         """Whether one input meets the constraints all over a box, and if they are checked."""
-        values = program(boxes)
+        values = run_wide(program, boxes)
         always, never = values[:, -2] == 1, values[:, -1] == 0
         values[:, -2] = 1  # the solver reads this entry as "inside the safe set"
         _, outcomes = projection.solve_constraints(
@@ -103,11 +123,11 @@ class Enclosure:
         )
         return outcomes <= projection.CORRECTED, always, never
 
-    def _blur_nodes(self) -> list[Node]:
+    def _blur_nodes(self, constraints: list[Constraint]) -> list[Node]:
         """The width of each constraint and level over a box, and then whether each is in doubt."""
         widths, in_doubt = [], []
         sizes = self._sizes.tolist() * 2
-        for offset, *coefficients in self._bounds(self._qp.quick_constraints):
+        for offset, *coefficients in self._bounds(constraints):
             spread = sum(
                 (g.high - g.low) * size for g, size in zip(coefficients, sizes, strict=True)
             )

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.safety.domain import finite_domain
 from drcbf_gym.safety.interface import Filter, Status
-from drcbf_gym.safety.proof.certify import Certificate, finite_domain
+from drcbf_gym.safety.proof.certify import Certificate
 
 _GRID = 400
 _FORMATS = (".png", ".svg", ".pdf")
@@ -67,7 +68,7 @@ def plot_slice(safety: Filter, proof: Certificate, axes: list[int], path: Path) 
 
 def _safe_state(safety: Filter) -> Array:
     """The sampled safe state that is nearest to the domain's centre."""
-    domain = finite_domain(safety.system)
+    domain = finite_domain(safety)
     shares = np.random.default_rng(0).random((4096, len(domain)))
     shares[0] = 0.5
     states = domain.low + shares * (domain.high - domain.low)
@@ -77,7 +78,7 @@ def _safe_state(safety: Filter) -> Array:
 
 def _span(safety: Filter, through: Array, axes: list[int], axis: int) -> Array:
     """The domain along one axis, less any long far end in which nothing changes."""
-    domain = finite_domain(safety.system)
+    domain = finite_domain(safety)
     spans = {i: np.linspace(domain.low[i], domain.high[i], _GRID) for i in axes}
     for _ in range(8):
         regions = _regions(safety, _grid(through, axes, list(spans.values()))).reshape(_GRID, _GRID)

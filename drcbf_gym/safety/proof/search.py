@@ -10,6 +10,7 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.kernel.program import WIDE_FROM
 from drcbf_gym.safety.filter import SafetyFilter
+from drcbf_gym.safety.proof.cells import padded, run_wide
 from drcbf_gym.safety.proof.enclosure import Enclosure
 from drcbf_gym.safety.sets import Bounds
 
@@ -18,6 +19,8 @@ _BREADTH = 256  # batches that may wait before the search turns depth first, to 
 _FIRST_SAMPLES = 8  # batches
 _TRIED = 256  # open boxes in a batch that are sampled for a counterexample
 _FINEST = 2.0**-50  # of a state's range: a box this thin is given up on
+_UNSOLVED = projection.INFEASIBLE, projection.UNDEFINED
+_BISECTIONS = 24
 _FAIR_EVERY = 6  # splits; one in so many goes to the widest side, so that none is starved
 
 
@@ -65,12 +68,11 @@ class Search:
 
     def _examine(self, boxes: Array, depths: Array) -> None:
         self.boxes += len(boxes)
-        # Padding a small batch saves compiling each program a second time, for single states.
-        findings = self._enclosure.judge(_padded(boxes))
+        findings = self._enclosure.judge(boxes)
         settled = findings.outside
         if self.has_safe_state:  # until then, a feasible box may yet turn out to be empty
             settled = settled | findings.feasible
-        is_open = ~settled[: len(boxes)]
+        is_open = ~settled
         if is_open.any():
             boxes, depths = boxes[is_open], depths[is_open]
             # The boxes around a flaw stay open and multiply, so a few of each batch will find it.
@@ -78,31 +80,38 @@ class Search:
             low, high = np.split(boxes[tried], 2, axis=1)
             corners = np.where(self._random.random(low.shape) < 0.5, low, high)
             self._try(np.concatenate([(low + high) / 2, corners]))
-            self._split(boxes, depths)
+            self._split(boxes, depths, findings.cells[is_open])
 
     def _try(self, states: Array) -> None:
         """Ask the filter itself, so that a counterexample is one beyond doubt."""
-        safety, states = self._safety, _padded(states)
-        u = np.zeros((len(states), safety.system.input_size))
-        _, outcomes = safety.qp.project(safety.qp.quick, states, u)
+        qp, states = self._safety.qp, padded(states)
+        u = np.zeros((len(states), len(qp.limits)))
+        _, outcomes = qp.project(qp.quick, states, u)
+        if qp.tight and (hard := np.isin(outcomes, _UNSOLVED)).any():
+            outcomes[hard] = qp.tight.project(states[hard], u[hard])[1]
         undefined = np.flatnonzero(outcomes == projection.UNDEFINED)
-        undefined = undefined[safety.qp.holds(_padded(states[undefined]))[: len(undefined)].all(1)]
+        undefined = undefined[qp.holds(padded(states[undefined]))[: len(undefined)].all(1)]
         if undefined.size:
             self._enclosure.needs_careful_constraints = True
-            again = _padded(states[undefined])
-            found = safety.qp.project(safety.qp.careful, again, np.zeros((len(again), u.shape[1])))
+            again = padded(states[undefined])
+            found = qp.project(qp.careful, again, np.zeros((len(again), u.shape[1])))
             outcomes[undefined] = found[1][: len(undefined)]
         self.has_safe_state |= bool((outcomes <= projection.INFEASIBLE).any())
+        if qp.tight and (hard := outcomes == projection.INFEASIBLE).any():
+            # Its closed form has slightly other constraints, and may yet have an answer.
+            outcomes[hard] = np.minimum(
+                run_wide(qp.direct, np.hstack([states, u])[hard])[:, -1], projection.INFEASIBLE
+            )
         if (failed := outcomes == projection.INFEASIBLE).any():
             self.counterexample = states[np.argmax(failed)].copy()
 
-    def _split(self, boxes: Array, depths: Array) -> None:
+    def _split(self, boxes: Array, depths: Array, cells: Array) -> None:
         low, high = np.split(boxes, 2, axis=1)
         middle, ranges = (low + high) / 2, self._domain.high - self._domain.low
         can_split = (high - low > _FINEST * ranges) & (low < middle) & (middle < high)
         can_split &= self._enclosure.relevant
         widths = (high - low) / np.where(ranges > 0, ranges, 1)
-        blame = self._enclosure.blame(_padded(boxes))[: len(boxes)]
+        blame = self._enclosure.blame(boxes, cells)
         blame[depths % _FAIR_EVERY == _FAIR_EVERY - 1] = 0
         sides = np.where(can_split, blame + 1e-6 * widths, -1).argmax(axis=1)
 
@@ -117,13 +126,6 @@ class Search:
         for first in range(0, len(halves), self._batch):
             part = slice(first, first + self._batch)
             self._waiting.append((halves[part].copy(), depths[part].copy()))
-
-
-def _padded(rows: Array) -> Array:
-    return np.resize(rows, (max(len(rows), WIDE_FROM), rows.shape[1]))
-
-
-_BISECTIONS = 24
 
 
 def samples(domain: Bounds, count: int, random: np.random.Generator) -> Array:

@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import relative_degree
+from drcbf_gym.safety.domain import finite_domain
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.gains import BrakingCurve, CurveInState
-from drcbf_gym.safety.proof.certify import finite_domain
+from drcbf_gym.safety.proof.cells import Cells, local_constraints, run_wide, worst_violation
 from drcbf_gym.safety.proof.search import edge_between, samples
+from drcbf_gym.safety.proof.starts import Starts
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import Equations, System, input_limits
 
@@ -21,6 +25,8 @@ _SAMPLES = 4096
 _PAIRS = 512  # of a safe and an unsafe state, between which the safe set's edge is found
 # The safe set does not depend on the last gain, and a larger one only allows more actions.
 _LAST_GAIN_STEPS = 3.0  # over dt: the last level may lose 95% of itself in a step
+# In a longer chain only the last is a curve: each derivative of one multiplies the graph's size.
+_MOST_CURVES = 3
 _CONTINUOUS_STEP = 0.03  # stands in for dt in choosing the size of gains
 
 
@@ -30,30 +36,49 @@ class Trial:
     tested: int
     failures: Array  # safe states with no feasible input, followed by the parameters
     depth: float  # the worst violation among them, over its constraint's authority
+    missed: float  # the share of the starts outside the safe set
+
+    @property
+    def is_passed(self) -> bool:
+        return not (len(self.failures) or self.missed)
 
 
 class Trials:
-    """Every gain but a barrier's last is a braking curve, with two parameters to choose."""
+    """Every gain but a barrier's last has two parameters to choose, those of a braking curve."""
 
-    def __init__(self, system: System, barriers: Sequence[Barrier], dt: float | None) -> None:
-        self._system, self._barriers, self._dt = system, barriers, dt
+    def __init__(
+        self,
+        system: System,
+        barriers: Sequence[Barrier],
+        dt: float | None,
+        tight: bool,
+        starts: Bounds | ArrayLike | None,
+    ) -> None:
+        self._system, self._barriers, self._dt, self._tight = system, barriers, dt, tight
         self.step = dt or _CONTINUOUS_STEP
         equations = Equations(system)
         self._curves = [0 if b.gains else relative_degree(equations, b) - 1 for b in barriers]
         self.size = 2 * sum(self._curves)
         count = len(system.states)
-        curves = [CurveInState(count + i) for i in range(0, self.size, 2)]
+        self._is_straight = [n > _MOST_CURVES and i < n - 1 for n in self._curves for i in range(n)]
+        curves = [CurveInState(count + 2 * i, each) for i, each in enumerate(self._is_straight)]
         widened = [b._with(b=lambda x, b=b.b: b(x[:count])) for b in self._given(curves)]
-        self._safety = SafetyFilter(_with_constants(system, self.size), widened, dt)
+        self._safety = SafetyFilter(_with_constants(system, self.size), widened, dt, tight=tight)
         self._inside = Program(self._safety.qp.x, [self._safety.qp.inside])
         self._constraints = self._safety.qp.program(self._safety.qp.quick_constraints)
-        domain, random = finite_domain(system), np.random.default_rng(0)
+        self._cells: dict[Bounds, Cells] = {}
+        whole, random = finite_domain(self._safety), np.random.default_rng(0)
+        self._domain = domain = Bounds(whole.low[:count], whole.high[:count])
+        self._starts = np.empty((0, count))
+        if starts is not None:
+            self._starts = Starts(self._safety, starts, count).states
         self._even = random.uniform(domain.low, domain.high, (_SAMPLES, count))
         self._testing = samples(domain, _SAMPLES, random)
 
     def filter_for(self, parameters: Array) -> SafetyFilter:
-        curves = [BrakingCurve(a, slope) for a, slope in parameters.reshape(-1, 2).tolist()]
-        return SafetyFilter(self._system, self._given(curves), self._dt)
+        pairs = zip(parameters.reshape(-1, 2).tolist(), self._is_straight, strict=True)
+        curves = [s if is_straight else BrakingCurve(a, s) for (a, s), is_straight in pairs]
+        return SafetyFilter(self._system, self._given(curves), self._dt, tight=self._tight)
 
     def authorities(self) -> list[float]:
         """For each curve, the typical push that the input has on its barrier's last level."""
@@ -72,9 +97,12 @@ class Trials:
         curves = [self._curves[owner] for owner in owners]
         return np.repeat(np.where(typical > 0, typical, 1.0), curves).tolist()
 
-    def remember(self, counterexample: Array) -> None:
+    def remember(self, counterexample: Array, is_start: bool) -> None:
         """Look here and nearby from now on: the edge of the safe set moves with the gains."""
-        domain, random = finite_domain(self._system), np.random.default_rng(0)
+        if is_start:
+            self._starts = np.vstack([counterexample, self._starts])
+            return
+        domain, random = self._domain, np.random.default_rng(0)
         spread = 10 ** random.uniform(-4, -1, (63, 1)) * (domain.high - domain.low)
         moved = random.normal(size=spread.shape) * (random.random(spread.shape) < 0.5)
         nearby = np.clip(counterexample + spread * moved, domain.low, domain.high)
@@ -87,32 +115,31 @@ class Trials:
         safe, unsafe = states[inside], states[~inside]
         if len(safe) and len(unsafe):
             safe = np.vstack([safe[:_PAIRS], self._edge(safe, unsafe)])
-        actions, outcomes = self.solve(safe, limits)
-        failed = outcomes >= projection.INFEASIBLE
+        failures, depths = self._failures(safe, limits)
         kept = self._is_inside(_beside(self._even, parameters)).mean()
-        return Trial(
-            float(kept), len(safe), safe[failed], self._depth(safe[failed], actions[failed])
-        )
+        missed = (~self._is_inside(_beside(self._starts, parameters))).sum()
+        depth, share = float(depths.max(initial=0)), missed / max(len(self._starts), 1)
+        return Trial(float(kept), len(safe), failures, depth, float(share))
 
     def solve(self, states: Array, limits: Bounds) -> tuple[Array, np.ndarray]:
-        qp = self._safety.qp
+        """On the first-order constraints."""
+        constants = self._safety.qp.constants_for(limits)
         return projection.solve_constraints(
-            qp.constants_for(limits), self._constraints(states), len(limits)
+            constants, run_wide(self._constraints, states), len(limits)
         )
 
-    def _depth(self, states: Array, actions: Array) -> float:
-        inputs = actions.shape[1]
-        constraints = self._constraints(states)[:, :-1]
-        constraints = constraints.reshape(len(states), len(self._safety.qp.owners), 1 + 2 * inputs)
-        low, high, u = (
-            constraints[..., 1 : 1 + inputs],
-            constraints[..., 1 + inputs :],
-            actions[:, None],
-        )
-        authority = np.maximum(-low, high) @ self._safety.qp.constants[-inputs:]
-        with np.errstate(all="ignore"):
-            depths = -(constraints[..., 0] + np.minimum(low * u, high * u).sum(axis=-1)) / authority
-        return float(np.nan_to_num(depths, nan=1e6).clip(0, 1e6).max(initial=0))
+    def _failures(self, states: Array, limits: Bounds) -> tuple[Array, Array]:
+        qp, (actions, outcomes) = self._safety.qp, self.solve(states, limits)
+        failed, inputs = outcomes >= projection.INFEASIBLE, len(limits)
+        states = states[failed]
+        if qp.tight:
+            if limits not in self._cells:
+                self._cells[limits] = Cells(limits, partial(local_constraints, qp.tight))
+            depths, _ = self._cells[limits].search(states)
+            return states[depths > 0], depths
+        constraints = run_wide(self._constraints, states)[:, :-1]
+        constraints = constraints.reshape(len(states), len(qp.owners), 1 + 2 * inputs)
+        return states, worst_violation(constraints, actions[failed], qp.constants[-inputs:])
 
     def _edge(self, safe: Array, unsafe: Array) -> Array:
         shape = _PAIRS, safe.shape[1]
@@ -126,7 +153,7 @@ class Trials:
         return edge_between(safe, unsafe, self._is_inside)
 
     def _is_inside(self, states: Array) -> np.ndarray:
-        return self._inside(states)[:, 0] == 1
+        return run_wide(self._inside, states)[:, 0] == 1
 
     def _given(self, curves: Sequence[object]) -> list[Barrier]:
         remaining, last = iter(curves), float(f"{_LAST_GAIN_STEPS / self.step:.3g}")
@@ -160,7 +187,7 @@ def _beside(states: Array, parameters: Array) -> Array:
 
 def _with_constants(system: System, count: int) -> System:
     """The system, with `count` more states that never change."""
-    size = len(system.states)
+    size, domain = len(system.states), system.domain
 
     def padded(matrix: object) -> object:
         if not callable(matrix):
@@ -174,5 +201,5 @@ def _with_constants(system: System, count: int) -> System:
         drift=padded(system.drift),
         input_matrix=padded(system.input_matrix),
         disturbance_matrix=padded(system.disturbance_matrix),
-        domain=None,
+        domain=domain and Bounds(*_beside(np.array([domain.low, domain.high]), np.ones(count))),
     )

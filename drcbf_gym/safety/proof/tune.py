@@ -1,27 +1,25 @@
 """Choosing the gains that keep the most states while the filter can still be proved."""
 
+import shutil
+import sys
+import time
 from collections.abc import Callable, Sequence
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from drcbf_gym.errors import DesignError
-from drcbf_gym.kernel import projection
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import recorded
 from drcbf_gym.safety.checks import as_tuple, positive
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.certify import certify, describe, finite_domain
-from drcbf_gym.safety.proof.trials import Trial, Trials, narrowed
+from drcbf_gym.safety.proof.certify import ASK_TUNE
+from drcbf_gym.safety.proof.gain_search import GainSearch, Problem
+from drcbf_gym.safety.proof.remedies import advice
 from drcbf_gym.safety.sets import Bounds
-from drcbf_gym.safety.system import System, input_limits
+from drcbf_gym.safety.system import System
 
-# Shares of the input range kept in hand. Half as much makes a proof several times as long.
-_LEAST_SLACK, _FIRST_SLACK, _MOST_SLACK = 0.001, 0.01, 0.16
-_DECELERATIONS = (1e-4, 1e3)  # the range searched, over the input's authority
-_SLOPES = (1e-3, 2.0)  # the range searched, times the step
-_GENERATIONS = 30
-_MOST_CANDIDATES = 60  # in a generation
+_REFRESH = 0.2  # seconds between reports of the same stage
 
 
 def tune(
@@ -30,6 +28,9 @@ def tune(
     dt: float | None = None,
     *,
     time_limit: float = 60,
+    tight: bool = False,
+    starts: Bounds | ArrayLike | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> SafetyFilter:
     """Choose the missing gains, and return a filter that `certify` proves.
 
@@ -40,103 +41,68 @@ def tune(
         system: The plant, with a finite `domain`.
         barriers: The constraints, such as `KDRCBF(b)`.
         dt: As for `SafetyFilter`.
-        time_limit: Seconds for the proofs of all candidates together.
+        time_limit: Seconds for the whole call, compilation aside. It then returns the best filter
+            that it has proved.
+        tight: As for `SafetyFilter`.
+        starts: A box of states, or a list of them, that the safe set must hold, apart from those
+            that break a constraint. `certify` says whether that is proved or only sampled.
+        progress: Called now and then with the share of `time_limit` that is spent. Without it, a
+            line on the terminal shows the same.
 
     Raises:
-        DesignError: No gains could be proved. The message says which limit is too weak.
+        DesignError: No gains could be proved. The message names a change with which some can, if
+            one was found.
     """
-    finite_domain(system)
-    time_left = positive(time_limit, "time_limit")
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a System, not {system!r}.")
+    dt = None if dt is None else positive(dt, "dt")
+    began, report = time.monotonic(), _Report(positive(time_limit, "time_limit"), progress)
     barriers = [recorded(b, i, len(system.states)) for i, b in enumerate(as_tuple(barriers))]
-    trials = Trials(system, barriers, dt)
-    slack = _FIRST_SLACK
-    while True:
-        parameters, trial = _best(trials, narrowed(system, slack))
-        safety = trials.filter_for(parameters)
-        if safety.caveat:
-            raise DesignError(f"No gains can be proved: {safety.caveat}.")
-        if len(trial.failures) and slack == _FIRST_SLACK and trials.size:
-            slack = _LEAST_SLACK  # the plant may have just enough
-            continue
-        # Even gains that leave no slack may be provable, and sampling may have missed the safe set.
-        is_last = len(trial.failures) > 0 or not trial.tested or not trials.size
-        is_last |= slack == _MOST_SLACK
-        proof = certify(safety, time_left if is_last else time_left / 3)
-        if proof.verdict == "proved":
-            return safety
-        if is_last:
-            break
-        if proof.counterexample is not None:
-            trials.remember(proof.counterexample)
-        slack = min(slack * (4 if proof.verdict == "unknown" else 1.6), _MOST_SLACK)
-        time_left = max(time_left - proof.seconds, 0)
-    if proof.counterexample is not None:
-        trials.remember(proof.counterexample)
-    weakness = _weakness(system, trials, trials.run(parameters, input_limits(system)))
+    problem = Problem(system, barriers, dt, tight, starts)
+    try:
+        search = GainSearch(problem, report.deadline, report)
+        best = search.run()
+        if best.proof:
+            return best.safety
+        reason = best.proof.reason.removesuffix(ASK_TUNE).rstrip()
+        remedy = ""
+        if best.proof.verdict == "refuted":
+            remedy = advice(problem, search.trials, best, began + time_limit, report) + " "
+    finally:
+        report.clear()
     raise DesignError(
-        f"No gains could be proved. {weakness}The last attempt was {proof.verdict}: "
-        + proof.reason.removesuffix(" Lower the gains, or let tune choose them.")
+        f"No gains could be proved. {remedy}The best attempt was {best.proof.verdict}: {reason}"
     )
 
 
-def _best(trials: Trials, limits: Bounds) -> tuple[Array, Trial]:
-    from scipy.optimize import differential_evolution
+class _Report:
+    """Passes the time spent to `progress`, or else shows it in one line that is rewritten."""
 
-    def rounded(logarithms: Array) -> Array:
-        return np.array([float(f"{value:.3g}") for value in np.exp(logarithms)])
-
-    def loss(logarithms: Array) -> float:
-        trial = trials.run(rounded(logarithms), limits)
-        if not trial.tested:
-            return 2.0
-        if len(trial.failures):
-            return trial.depth / (1 + trial.depth)
-        return -trial.kept
-
-    def search(function: Callable[[Array], float], ranges: Array, start: Array | None) -> Array:
-        return differential_evolution(
-            function,
-            ranges,
-            x0=start,
-            maxiter=_GENERATIONS * min(len(ranges) // 2, 3),
-            popsize=max(min(12, _MOST_CANDIDATES // len(ranges)), 1),
-            tol=0,
-            atol=2e-4,
-            polish=False,
-            seed=0,
-        ).x
-
-    if not trials.size:
-        return np.empty(0), trials.run(np.empty(0), limits)
-    # Logarithms of each curve's a and s, over their scales.
-    scales = np.log([(authority, 1 / trials.step) for authority in trials.authorities()])
-    ranges, curves = np.log([_DECELERATIONS, _SLOPES]), len(scales)
-    # Opposed barriers leave a narrow window, which is far easier to find with one curve for all.
-    best = np.tile(search(lambda shared: loss((scales + shared).ravel()), ranges, None), curves)
-    if curves > 1:
-        best = search(lambda own: loss(scales.ravel() + own), np.tile(ranges, (curves, 1)), best)
-    parameters = rounded(scales.ravel() + best)
-    return parameters, trials.run(parameters, limits)
-
-
-def _weakness(system: System, trials: Trials, trial: Trial) -> str:
-    """Name the limit that the best gains found run into, and how far it would have to move."""
-    if not len(trial.failures):
-        return ""
-    limits = input_limits(system)
-    unlimited = np.full(len(limits), np.inf)
-    needed, outcomes = trials.solve(trial.failures, Bounds(-unlimited, unlimited))
-    if (hopeless := outcomes >= projection.INFEASIBLE).any():
-        x = trial.failures[np.argmax(hopeless), : len(system.states)]
-        return (
-            f"At {describe(system, x)}, no input of any size would do: the barriers conflict, or "
-            "the input has no hold on one. Shrink the disturbance bound, dt or the domain, or "
-            "write a two-sided limit as two barriers. "
+    def __init__(self, time_limit: float, progress: Callable[[float], None] | None) -> None:
+        self.deadline, self._limit, self._progress = (
+            working_time() + time_limit,
+            time_limit,
+            progress,
         )
-    excess = np.stack([limits.low - needed, needed - limits.high])
-    side, k, j = np.unravel_index(np.argmax(excess), excess.shape)
-    word, limit = ("upper", limits.high[j]) if side else ("lower", limits.low[j])
-    return (
-        f"The {word} limit of input {j}, {limit:g}, is too weak: the best gains found need "
-        f"{needed[k, j]:.3g}. Widen `inputs`, or shrink the disturbance bound or dt. "
-    )
+        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._is_shown = progress is None and is_watched
+        self._doing, self._next, self._width = "", 0.0, 0
+
+    def __call__(self, doing: str) -> None:
+        if doing == self._doing and time.monotonic() < self._next:
+            return
+        self._doing, self._next = doing, time.monotonic() + _REFRESH
+        spent = min(self._limit - (self.deadline - working_time()), self._limit)
+        if self._progress is not None:
+            self._progress(max(spent / self._limit, 0))
+        if self._is_shown:
+            line = f"tune: {spent:.0f} of {self._limit:g} s, {doing}"
+            self._write(line[: shutil.get_terminal_size().columns - 1])
+
+    def clear(self) -> None:
+        if self._width:
+            self._write("")
+
+    def _write(self, line: str) -> None:
+        print(f"\r{line:{self._width}}\r", end="", file=sys.stderr, flush=True)
+        self._width = len(line)

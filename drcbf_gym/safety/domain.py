@@ -1,0 +1,84 @@
+"""The states that a proof covers: `system.domain`, and all that the filter cannot tell from it."""
+
+import math
+
+import numpy as np
+
+from drcbf_gym.kernel.algebra import is_periodic
+from drcbf_gym.kernel.graph import Node, all_of, apply, constant, in_order
+from drcbf_gym.kernel.lowering import lower
+from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.qp import BarrierQP
+from drcbf_gym.safety.sets import Bounds
+from drcbf_gym.safety.system import System
+
+_NEARLY_A_TURN = 0.99 * math.tau  # such as ±3.14, which is widened to a whole one
+_HALF_TURN = math.nextafter(math.pi, 4)
+
+
+class Domain:
+    """A filter's domain. Of a filter with no `qp`, nothing is known beyond its system's.
+
+    Attributes:
+        angles: For each state, whether the filter reads it only up to whole turns.
+        free: Whether every value is covered: of an angle with a whole turn, or of an unread state.
+        box: What a search must examine, or None if the system has no domain.
+    """
+
+    def __init__(self, system: System, qp: BarrierQP | None) -> None:
+        self._names, self.box = system.states, system.domain
+        self.angles = self.free = np.zeros(len(self._names), dtype=bool)
+        if self.box is None or qp is None:
+            return
+        x = qp.equations.x
+        read = [f.symbolic(x) for role, f in qp.functions.items() if not role.startswith("margin")]
+        read += [part for chain in qp.chains for part in (*chain.levels, chain.margin)]
+        nodes = lower(read, x, qp.x)
+        in_waves = set(
+            in_order(n for n in in_order(nodes) if n.op in ("sin", "cos", "tan", "floor"))
+        )
+        used, low, high = set(in_order(nodes)), self.box.low, self.box.high
+        self.angles = np.array([each in in_waves and is_periodic(nodes, each) for each in qp.x])
+        is_whole = self.angles & (high - low >= _NEARLY_A_TURN)
+        self.free = is_whole | [state not in used for state in qp.x]
+        is_cut = np.where(is_whole, high - low > 2 * math.tau, self.free & np.isinf(high - low))
+        low, high = np.where(is_cut, -_HALF_TURN, low), np.where(is_cut, _HALF_TURN, high)
+        self.box = Bounds(low, np.where(is_whole, np.maximum(high, low + 2 * _HALF_TURN), high))
+
+    def holds(self, x: list[Node]) -> Node:
+        """1 where the state is covered."""
+        if self.box is None:
+            return constant(1)
+        conditions = []
+        for i, state in enumerate(x):
+            low, high = float(self.box.low[i]), float(self.box.high[i])
+            if self.angles[i] and not self.free[i]:
+                state -= math.tau * apply("floor", (state - (low + high) / 2) / math.tau + 0.5)
+            if not self.free[i]:
+                conditions.append((state >= low) & (state <= high))
+        return all_of(conditions)
+
+    def __str__(self) -> str:
+        def named(flags: np.ndarray) -> str:
+            return " and ".join(np.compress(flags, self._names))
+
+        text, limited = str(self.box), self.angles & ~self.free
+        text += f", with {named(limited)} up to whole turns" if limited.any() else ""
+        return text + (f", with {named(self.free)} at any value" if self.free.any() else "")
+
+
+def domain_of(safety: Filter) -> Domain:
+    return Domain(safety.system, safety.qp)
+
+
+def finite_domain(safety: Filter) -> Bounds:
+    if (box := domain_of(safety).box) is None or not box.is_finite:
+        raise ValueError(
+            "A proof needs a finite box of states to cover. Give the System "
+            "domain=Bounds(low, high), holding every state that it can reach."
+        )
+    return box
+
+
+def describe(system: System, x: np.ndarray) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(system.states, x, strict=False))

@@ -1,0 +1,175 @@
+"""The search for gains: samples propose, `certify` decides, and the clock ends it."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drcbf_gym.errors import DesignError
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.jit import working_time
+from drcbf_gym.safety.barriers import Barrier
+from drcbf_gym.safety.filter import SafetyFilter
+from drcbf_gym.safety.proof.cells import padded
+from drcbf_gym.safety.proof.certify import Certificate, certify
+from drcbf_gym.safety.proof.trials import Trial, Trials, narrowed
+from drcbf_gym.safety.sets import Bounds
+from drcbf_gym.safety.system import System
+
+# Shares of the input range kept in hand. Half as much makes a proof several times as long.
+_LEAST_SLACK, _FIRST_SLACK, _MOST_SLACK = 0.001, 0.01, 0.16
+_DECELERATIONS = (1e-4, 1e3)  # the range searched, over the input's authority
+_SLOPES = (1e-3, 2.0)  # the range searched, times the step
+_GENERATIONS = 30
+_MOST_CANDIDATES = 60  # in a generation
+_SHARE = 1 / 3  # of the time left, for a search or a proof after which there may be others
+
+
+@dataclass(frozen=True)
+class Problem:
+    system: System
+    barriers: Sequence[Barrier]
+    dt: float | None
+    tight: bool
+    starts: Bounds | ArrayLike | None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    safety: SafetyFilter
+    parameters: Array
+    kept: float
+    proof: Certificate
+
+
+class GainSearch:
+    """Runs until `deadline`, on the clock of `working_time`, and tells `report` what it is at."""
+
+    def __init__(self, problem: Problem, deadline: float, report: Callable[[str], None]) -> None:
+        self._problem, self._deadline, self._report = problem, deadline, report
+        self._real_deadline = time.monotonic() + self._time_left  # with compilation counted
+        report("building the constraints")
+        self.trials = Trials(**vars(problem))
+
+    def run(self) -> Attempt:
+        """The proved attempt that keeps the most states, or else the most telling failure.
+
+        A proof that is too slow is followed by the easiest, so that there is a filter to return,
+        and only then by the one between.
+        """
+        attempts: list[Attempt] = []
+        slack, skipped, is_between = _FIRST_SLACK, 0.0, False
+        while not attempts or self._time_left:
+            parameters, trial = self._best(narrowed(self._problem.system, slack))
+            if not trial.is_passed and slack == _FIRST_SLACK and self.trials.size:
+                slack = _LEAST_SLACK  # the plant may have just enough
+                continue
+            # Gains that leave no slack may yet be provable, and samples may miss the safe set.
+            is_last = not trial.is_passed or not trial.tested or not self.trials.size
+            is_last |= slack == _MOST_SLACK
+            share = 1 if is_last or is_between else _SHARE
+            attempts.append(self._attempt(parameters, trial, share * self._time_left))
+            verdict = attempts[-1].proof.verdict
+            if verdict == "refuted" and not is_last:
+                slack = min(1.6 * slack, _MOST_SLACK)
+            elif verdict == "unknown" and not (is_last or is_between):
+                slack, skipped = _MOST_SLACK, 4 * slack
+            elif 0 < skipped < _MOST_SLACK and not is_between:
+                slack, is_between = skipped, True
+            else:
+                break
+            if time.monotonic() > self._real_deadline and any(each.proof for each in attempts):
+                break
+        # An undecided filter says more than a refuted one that was asked for too much slack.
+        rank = {"proved": 2, "unknown": 1, "refuted": 0}
+        return max(
+            reversed(attempts), key=lambda a: (rank[a.proof.verdict], a.kept * bool(a.proof))
+        )
+
+    @property
+    def _time_left(self) -> float:
+        return max(self._deadline - working_time(), 0)
+
+    def _attempt(self, parameters: Array, trial: Trial, seconds: float) -> Attempt:
+        doing = f"proving gains that keep {trial.kept:.0%} of the domain"
+        self._report(doing)
+        safety = self.trials.filter_for(parameters)
+        if safety.caveat:
+            raise DesignError(f"No gains can be proved: {safety.caveat}.")
+        proof = certify(
+            safety, seconds, progress=lambda _: self._report(doing), starts=self._problem.starts
+        )
+        if proof.counterexample is not None:
+            self.trials.remember(proof.counterexample, is_start=leaves_out_a_start(safety, proof))
+        return Attempt(safety, parameters, trial.kept, proof)
+
+    def _best(self, limits: Bounds) -> tuple[Array, Trial]:
+        trials = self.trials
+        if not trials.size:
+            return np.empty(0), trials.run(np.empty(0), limits)
+
+        def rounded(logarithms: Array) -> Array:
+            return np.array([float(f"{value:.3g}") for value in np.exp(logarithms)])
+
+        def loss(logarithms: Array) -> float:
+            self._report("trying gains")
+            trial = trials.run(rounded(logarithms), limits)
+            if not trial.tested:
+                return 2.0
+            if not trial.is_passed:
+                return (trial.depth + trial.missed) / (1 + trial.depth + trial.missed)
+            return -trial.kept
+
+        # Logarithms of each curve's a and s, over their scales.
+        scales = np.log([(authority, 1 / trials.step) for authority in trials.authorities()])
+        ranges, curves = np.log([_DECELERATIONS, _SLOPES]), len(scales)
+        end = working_time() + _SHARE * self._time_left
+        # Opposed barriers leave a narrow window, far easier to find with one curve for all.
+        best = np.tile(_evolve(lambda one: loss((scales + one).ravel()), ranges, None, end), curves)
+        if curves > 1:
+            best = _evolve(
+                lambda own: loss(scales.ravel() + own), np.tile(ranges, (curves, 1)), best, end
+            )
+        parameters = rounded(scales.ravel() + best)
+        return parameters, trials.run(parameters, limits)
+
+
+def leaves_out_a_start(safety: SafetyFilter, proof: Certificate) -> bool:
+    x = proof.counterexample
+    return x is not None and not safety.contains(padded(x[None]))[0]
+
+
+def _evolve(
+    loss: Callable[[Array], float], ranges: Array, start: Array | None, deadline: float
+) -> Array:
+    """Differential evolution. At the deadline, the best point so far."""
+    from scipy.optimize import differential_evolution
+
+    best, least = start, math.inf
+
+    def watched(point: Array) -> float:
+        nonlocal best, least
+        if best is not None and working_time() > deadline:
+            raise TimeoutError
+        if (value := loss(point)) < least:
+            best, least = point.copy(), value
+        return value
+
+    with suppress(TimeoutError):
+        best = differential_evolution(
+            watched,
+            ranges,
+            x0=start,
+            maxiter=_GENERATIONS * min(len(ranges) // 2, 3),
+            popsize=max(min(12, _MOST_CANDIDATES // len(ranges)), 1),
+            tol=0,
+            atol=2e-4,
+            polish=False,
+            seed=0,
+        ).x
+    assert best is not None
+    return best

@@ -1,0 +1,103 @@
+"""The states from which a run may start, which the safe set must hold."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.graph import all_of, in_order, variables
+from drcbf_gym.kernel.intervals import Interval, enclose
+from drcbf_gym.kernel.jit import working_time
+from drcbf_gym.kernel.program import Program
+from drcbf_gym.safety.checks import vectors
+from drcbf_gym.safety.domain import describe, domain_of, finite_domain
+from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.proof.cells import padded, run_wide
+from drcbf_gym.safety.proof.search import edge_between, samples
+from drcbf_gym.safety.sets import Bounds
+
+_SAMPLES = 2048
+_MOST_BOXES = 2**15  # open at once
+
+
+class Starts:
+    """A box of states or a list of them, less those that break a constraint.
+
+    `safety` may have constant states after the plant's own, of which there are `size`.
+
+    Attributes:
+        states: Those listed, or samples of the box, many of them at its faces and at a b's zero.
+    """
+
+    def __init__(self, safety: Filter, given: Bounds | ArrayLike, size: int) -> None:
+        self._functions = [b for _, b in safety.constraint_functions]
+        self._spare = len(safety.system.states) - size
+        domain, free = finite_domain(safety), domain_of(safety).free[:size]
+        low, high = domain.low[:size], domain.high[:size]
+        if isinstance(given, Bounds):
+            if len(given) != size:
+                raise ValueError(
+                    f"starts has {len(given)} entries. Give one for each of {size} states."
+                )
+            ends = np.array([given.low, given.high])
+            is_any = free & ~np.isfinite(ends).all(axis=0)
+            ends = np.where(is_any, [low, high], ends)
+        else:
+            ends = np.atleast_2d(vectors(given, size, "list of starts"))
+        for k, i in np.argwhere(~free & ((ends < low) | (ends > high)))[:1]:
+            raise ValueError(
+                f"The starts reach {safety.system.states[i]} = {ends[k, i]:g}, beyond the domain's "
+                f"{low[i]:g} to {high[i]:g}, where nothing is proved. Widen the domain."
+            )
+        self._box = Bounds(*ends) if isinstance(given, Bounds) else None
+        drawn = samples(self._box, _SAMPLES, np.random.default_rng(0)) if self._box else ends
+        counts = self._counts(drawn)
+        self.states = drawn[counts]
+        if not counts.any():
+            raise ValueError(
+                "No start meets every constraint"
+                + (f": not {describe(safety.system, drawn[0])}" if len(drawn) else "")
+                + ". Check the starts, and the sign of each b (safe means b(x) ≥ 0)."
+            )
+        if self._box and not counts.all():
+            beyond = np.resize(drawn[~counts], self.states.shape)
+            self.states = np.vstack([self.states, edge_between(self.states, beyond, self._counts)])
+
+    def check(self, safety: Filter, seconds: float) -> Array | Literal["proved", "sampled"]:
+        """A start that the safe set leaves out, or else how it is known that there is none."""
+        if (missed := self._missed(safety, self.states)) is not None:
+            return missed
+        if self._box is None:
+            return "proved"
+        if (qp := safety.qp) is None:
+            return "sampled"
+        ends, size, deadline = variables(2 * len(qp.x)), len(qp.x), working_time() + seconds
+        box = {x: Interval(*ends[i::size]) for i, x in enumerate(qp.x)}
+        functions, inside = [each[0] for each in qp.levels], all_of(c for _, c in qp.safe_set)
+        (allowed,) = enclose([all_of(b >= 0 for b in functions)], box)
+        (kept,) = enclose([inside], box, functions)
+        program = Program(ends, [allowed.high & (1 - kept.low)])
+        read = set(in_order([inside]))
+        sides = [i for i in np.flatnonzero(self._box.low < self._box.high) if qp.x[i] in read]
+        boxes, depth = np.concatenate([self._box.low, self._box.high])[None], 0
+        while len(boxes := boxes[run_wide(program, boxes)[:, 0] != 0]):
+            middles = (boxes[:, :size] + boxes[:, size:]) / 2
+            if (missed := self._missed(safety, middles[self._counts(middles)])) is not None:
+                return missed
+            if len(boxes) > _MOST_BOXES or depth >= 50 * len(sides) or working_time() > deadline:
+                return "sampled"
+            side, upper = sides[depth % len(sides)], boxes.copy()
+            upper[:, side] = boxes[:, size + side] = middles[:, side]
+            boxes, depth = np.vstack([boxes, upper]), depth + 1
+        return "proved"
+
+    def _counts(self, states: Array) -> np.ndarray:
+        whole = np.pad(states, ((0, 0), (0, self._spare))).T
+        return np.all([b.symbolic(whole).full()[0] >= 0 for b in self._functions], axis=0)
+
+    @staticmethod
+    def _missed(safety: Filter, states: Array) -> Array | None:
+        if not len(states) or (inside := safety.contains(padded(states))).all():
+            return None
+        return states[np.argmin(inside)].copy()
