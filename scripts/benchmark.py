@@ -11,6 +11,7 @@ from benchmarks import calls, envs
 
 PARTS = {
     "calls": ("One call, in µs: median (99th percentile)", calls.against_peers),
+    "tight": ("One call with tight=True, in µs", calls.tight_against_peer),
     "scaling": ("Ten times the problem", calls.scaling),
     "training": ("Share of the time of SB3's default PPO", envs.training_share),
     "vector": ("1,024 wrapped envs", envs.vector_envs),

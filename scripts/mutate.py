@@ -29,15 +29,15 @@ FAULTS = {
         "safety/test_constraints.py",
     ),
     "no robust term in the sampled-data constraint": Fault(
-        "safety/qp.py",
-        "chain.margin - over_box, chain.drift - over_box",
-        "chain.margin - over_box, chain.drift",
+        "safety/sampled.py",
+        "chain.drift - over_box",
+        "chain.drift",
         "safety/test_sampled_data.py",
     ),
     "a reach box for half the step": Fault(
         "safety/qp.py",
-        ".reach(self.dt, pieces)",
-        ".reach(self.dt / 2, pieces)",
+        ".reach(self.dt, pieces",
+        ".reach(self.dt / 2, pieces",
         "safety/test_sampled_data.py",
     ),
     "a reach box without the disturbance": Fault(
@@ -50,13 +50,37 @@ FAULTS = {
         "kernel/reach.py", "if guesses:", "if False:", "safety/test_sampled_data.py"
     ),
     "the continuous gain for sampled data": Fault(
-        "safety/qp.py",
+        "safety/sampled.py",
         "-math.expm1(-chain.last_gain * dt) / dt",
         "chain.last_gain",
         "safety/test_sampled_data.py",
     ),
     "no reserve for the float32 cast": Fault(
-        "safety/qp.py", "margin_now + reserve", "margin_now", "safety/test_sampled_data.py"
+        "safety/sampled.py", "margin_now + reserve", "margin_now", "safety/test_sampled_data.py"
+    ),
+    "no second-order term": Fault(
+        "safety/sampled.py", "start + half * change", "start", "safety/test_tight.py"
+    ),
+    "no disturbance in the second-order term": Fault(
+        "safety/sampled.py",
+        "calm + _dot(pushes[len(centre) :], disturbances)",
+        "calm",
+        "safety/test_tight.py",
+    ),
+    "no input in the second-order term": Fault(
+        "safety/sampled.py", "g + half * slope", "g", "safety/test_tight.py"
+    ),
+    "no constraint on the first instant": Fault(
+        "safety/sampled.py",
+        "self._constraint(start, coefficients, _width(start), step, felt, False),",
+        "self._constraint(start + half * change, ends, spread, step, felt, False),",
+        "safety/test_tight.py",
+    ),
+    "a cell's constraints serve beyond it": Fault(
+        "safety/proof/cells.py",
+        "ends = self._low[cell] - centre, self._high[cell] - centre",
+        "ends = 9 * self._limits.low, 9 * self._limits.high",
+        "safety/test_tight.py",
     ),
     "no outward rounding": Fault(
         "kernel/intervals.py",
@@ -109,7 +133,7 @@ FAULTS = {
     "truth values add as numbers": Fault(
         "kernel/symbols.py", " and _numpy_caller() in _COUNTING:", ":", FUZZER
     ),
-    "a jump goes unnoticed": Fault("safety/qp.py", "has_box & is_smooth,", "has_box,", FUZZER),
+    "a jump goes unnoticed": Fault("safety/sampled.py", "has_box & is_smooth,", "has_box,", FUZZER),
     "a minimum keeps one constraint": Fault(
         "safety/smoothness.py",
         "found if len(found) > 1 else [level], parts",

@@ -18,8 +18,8 @@ class SafetyLayer(nn.Module):
     """`layer(x, u)` is `safety(x, u).action` as a tensor that is differentiable in u.
 
     The gradient is exact: that of the projection on the constraints and limits that hold the
-    action, and zero where the action is the escape manoeuvre. The state is a constant, and gets no
-    gradient.
+    action, and zero where the action is the escape manoeuvre. For a `tight` filter it is a finite
+    difference. The state is a constant, and gets no gradient.
 
     x is (..., states) and u is (..., inputs), in the system's units. The result has u's shape,
     device and dtype, which is float32 or float64. The filter itself runs in float64 on the CPU.

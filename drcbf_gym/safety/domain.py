@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from drcbf_gym.kernel.algebra import is_periodic
-from drcbf_gym.kernel.graph import Node, all_of, apply, constant, in_order
+from drcbf_gym.kernel.graph import Node, all_of, apply, constant, in_order, variables
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.qp import BarrierQP
 from drcbf_gym.safety.sets import Bounds
-from drcbf_gym.safety.system import System
+from drcbf_gym.safety.system import Equations, System
 
 _NEARLY_A_TURN = 0.99 * math.tau  # such as ±3.14, which is widened to a whole one
 _HALF_TURN = math.nextafter(math.pi, 4)
@@ -34,11 +34,8 @@ class Domain:
         read = [f.symbolic(x) for role, f in qp.functions.items() if not role.startswith("margin")]
         read += [part for chain in qp.chains for part in (*chain.levels, chain.margin)]
         nodes = lower(read, x, qp.x)
-        in_waves = set(
-            in_order(n for n in in_order(nodes) if n.op in ("sin", "cos", "tan", "floor"))
-        )
         used, low, high = set(in_order(nodes)), self.box.low, self.box.high
-        self.angles = np.array([each in in_waves and is_periodic(nodes, each) for each in qp.x])
+        self.angles = _angles(nodes, qp.x)
         is_whole = self.angles & (high - low >= _NEARLY_A_TURN)
         self.free = is_whole | [state not in used for state in qp.x]
         is_cut = np.where(is_whole, high - low > 2 * math.tau, self.free & np.isinf(high - low))
@@ -69,6 +66,19 @@ class Domain:
 
 def domain_of(safety: Filter) -> Domain:
     return Domain(safety.system, safety.qp)
+
+
+def free_angles(system: System) -> np.ndarray:
+    """For each state, whether the model reads it up to whole turns, and its domain spans one."""
+    equations, x, box = Equations(system), variables(len(system.states)), system.domain
+    angles = _angles(lower([equations.f, equations.g, equations.h], equations.x, x), x)
+    return angles if box is None else angles & (box.high - box.low >= _NEARLY_A_TURN)
+
+
+def _angles(nodes: list[Node], x: list[Node]) -> np.ndarray:
+    waves = [node for node in in_order(nodes) if node.op in ("sin", "cos", "tan", "floor")]
+    in_waves = set(in_order(waves))
+    return np.array([state in in_waves and is_periodic(nodes, state) for state in x])
 
 
 def finite_domain(safety: Filter) -> Bounds:

@@ -212,8 +212,8 @@ class SafetyFilter(Filter):
             outcome = int(outcomes[0])
         elif outcome == UNDEFINED:
             outcome = projection.project_one()(qp.quick.address, qp.constants, x, u, action)
-            if self._tight and outcome in _FAILED:
-                return UNDEFINED
+        if self._tight and not qp.tight and outcome in _FAILED:
+            return UNDEFINED
         if outcome == projection.NOT_FINITE:
             self._checked(x, u)
         return outcome

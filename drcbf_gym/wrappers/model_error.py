@@ -1,5 +1,6 @@
 """Measuring how far an environment strays from a model, to help choose the disturbance bound."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from drcbf_gym.envs.task import task_of
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Bounds, System
 from drcbf_gym.safety.checks import positive, vectors
+from drcbf_gym.safety.domain import free_angles
 from drcbf_gym.safety.motion import pieces_for
 from drcbf_gym.safety.system import Equations
 from drcbf_gym.wrappers.adapter import StateReader, action_map_for, step_length
@@ -78,8 +80,10 @@ def estimate_model_error(
     if duration is None:
         raise ValueError("The environment has no `dt` to tell its step's length. Pass env_dt=.")
     steps, margin = int(positive(steps, "steps")), positive(margin, "margin")
-    before, inputs, after = _roll_out(env, system, state, steps, policy, seed)
-    errors = (after - _model_step(system, duration)(before.T, inputs.T).full().T) / duration
+    turning = free_angles(system)
+    before, inputs, after = _roll_out(env, system, state, steps, policy, seed, turning)
+    misses = after - _model_step(system, duration)(before.T, inputs.T).full().T
+    errors = (misses - turning * math.tau * np.round(misses / math.tau)) / duration
     if not np.isfinite(errors).all():
         where = before[np.argmin(np.isfinite(errors).all(axis=1))]
         raise ValueError(f"The model is undefined at the state {where}. Narrow system.domain.")
@@ -89,7 +93,13 @@ def estimate_model_error(
 
 
 def _roll_out(
-    env: Any, system: System, state: StateReader, steps: int, policy: Any, seed: int
+    env: Any,
+    system: System,
+    state: StateReader,
+    steps: int,
+    policy: Any,
+    seed: int,
+    turning: np.ndarray,
 ) -> tuple[Array, Array, Array]:
     space, domain = env.action_space, system.domain
     action_map = action_map_for(space, system, task_of(env))
@@ -97,7 +107,11 @@ def _roll_out(
 
     def read() -> Array | None:
         x = vectors(state(env), len(system.states), "state").copy()
-        return x if domain is None or ((domain.low <= x) & (x <= domain.high)).all() else None
+        return (
+            x
+            if domain is None or (turning | (domain.low <= x) & (x <= domain.high)).all()
+            else None
+        )
 
     measured: list[tuple[Array, Array, Array]] = []
     observation, x = env.reset(seed=seed)[0], read()

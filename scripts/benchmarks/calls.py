@@ -6,6 +6,7 @@ from time import perf_counter_ns
 import numpy as np
 
 from benchmarks.problems import KINDS, Car, Drone
+from drcbf_gym import SafetyFilter
 
 AGREEMENT = 1e-2  # cbfpy's default tolerance is 1e-3
 # From (obstacles, batch) to ten times the barriers, the obstacles or the batch.
@@ -60,6 +61,23 @@ def against_peers():
     print("\nA state in a batch of 1,024:\n")
     print("| Problem | Actions | Ours | cbfpy | cbfpy ÷ ours |\n| --- | --- | --- | --- | --- |")
     print("\n".join(batches))
+
+
+def tight_against_peer():
+    from benchmarks.peers import cbfpy_filters
+
+    print("| Problem | Actions | Plain | Tight | cbfpy | cbfpy ÷ tight |\n" + "| --- " * 6 + "|")
+    for problem in (Car(), Drone(1)):
+        plain, _ = filters = problem.filters()
+        tight = SafetyFilter(plain.system, plain.barriers, plain.dt, tight=True)
+        contenders = {
+            "plain": lambda x, u, safety=plain: safety(x, u).action,
+            "ours": lambda x, u, safety=tight: safety(x, u).action,
+            "cbfpy": cbfpy_filters(problem)[0],
+        }
+        for kind, status in KINDS.items():
+            cases = list(zip(*problem.cases(filters, status, 256), strict=True))
+            print(f"| {problem.name} | {kind} | {_cells(interleaved(contenders, cases, 12))} |")
 
 
 def scaling():

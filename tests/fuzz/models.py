@@ -36,6 +36,7 @@ class Model:
     barrier: str
     dt: float | None
     escape: tuple[str, str] | None  # its action and its clearance
+    tight: bool = False
 
     def function(self, source):
         matrix = np.array([[2.0, 1, 0], [1, 3, 0], [0, -1, 1]])[: self.size, : self.size]
@@ -66,7 +67,7 @@ class Model:
         )
         escape = self.escape and drcbf_gym.Escape(plain["action"], plain["clearance"])
         barrier = eval(self.barrier, names | {"b": plain["b"]})
-        return drcbf_gym.SafetyFilter(system, barrier, self.dt, escape=escape)
+        return drcbf_gym.SafetyFilter(system, barrier, self.dt, escape=escape, tight=self.tight)
 
 
 @st.composite
@@ -147,4 +148,5 @@ def models(draw):
         barrier,
         dt,
         escape,
+        dt is not None and pick(True, False, True),
     )

@@ -34,6 +34,7 @@ from drcbf_gym.safety.snapshot import forget_originals
 # Proved for the default limits and this step, by a test. Anything else is tuned afresh.
 _DEFAULT_STEP = 0.1
 _DEFAULT_GAINS = (BrakingCurve(2.9, slope=1.5), 12.0)
+_TIME_LIMIT = 120  # seconds: far more than is needed, so that a slow machine gets the same gains
 _LEAD_JERK = 10.0  # m/s³, which the observer assumes
 _KINDS: dict[str, Callable[..., Barrier]] = {
     "kdrcbf": KDRCBF,
@@ -116,7 +117,10 @@ def _tuned(limits: CarLimits, dt: float) -> tuple[Gain, ...]:
     nearby = car_system(limits, longest_gap=limits.min_gap + 5 * limits.max_speed)
     try:
         (barrier,) = tune(
-            nearby, [KDRCBF(lambda x: x[0] - limits.min_gap, name="gap")], dt
+            nearby,
+            [KDRCBF(lambda x: x[0] - limits.min_gap, name="gap")],
+            dt,
+            time_limit=_TIME_LIMIT,
         ).barriers
         proof = certify(SafetyFilter(car_system(limits), [barrier], dt))
         if proof.verdict != "proved":

@@ -93,6 +93,8 @@ class Starts:
         return "proved"
 
     def _counts(self, states: Array) -> np.ndarray:
+        if not len(states):  # CasADi would take no columns for one of zeros
+            return np.zeros(0, dtype=bool)
         whole = np.pad(states, ((0, 0), (0, self._spare))).T
         return np.all([b.symbolic(whole).full()[0] >= 0 for b in self._functions], axis=0)
 

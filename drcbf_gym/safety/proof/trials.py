@@ -22,6 +22,7 @@ from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import Equations, System, input_limits
 
 _SAMPLES = 4096
+_FEW = 128
 _PAIRS = 512  # of a safe and an unsafe state, between which the safe set's edge is found
 # The safe set does not depend on the last gain, and a larger one only allows more actions.
 _LAST_GAIN_STEPS = 3.0  # over dt: the last level may lose 95% of itself in a step
@@ -135,8 +136,12 @@ class Trials:
         if qp.tight:
             if limits not in self._cells:
                 self._cells[limits] = Cells(limits, partial(local_constraints, qp.tight))
-            depths, _ = self._cells[limits].search(states)
-            return states[depths > 0], depths
+            # Poor gains fail nearly everywhere, which a few states are enough to show.
+            for tried in (states[:: len(states) // _FEW + 1], states):
+                depths, _ = self._cells[limits].search(tried)
+                if depths.any() or len(tried) == len(states):
+                    break
+            return tried[depths > 0], depths
         constraints = run_wide(self._constraints, states)[:, :-1]
         constraints = constraints.reshape(len(states), len(qp.owners), 1 + 2 * inputs)
         return states, worst_violation(constraints, actions[failed], qp.constants[-inputs:])
