@@ -47,6 +47,7 @@ __all__ = [
     "TracingError",
     "Verdict",
     "certify",
+    "design",
     "load_filter",
     "optimal_k",
     "tune",

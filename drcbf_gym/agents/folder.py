@@ -22,9 +22,10 @@ from drcbf_gym.agents.algorithms import ALGORITHMS
 from drcbf_gym.agents.policies import inputs_of
 from drcbf_gym.agents.settings import Settings
 from drcbf_gym.envs import ActionMap
+from drcbf_gym.envs.action_map import DiscreteMap
 from drcbf_gym.errors import StoredFileError
-from drcbf_gym.safety import Bounds, Filter, SafetyFilter
-from drcbf_gym.safety.filter_file import differences, from_json, to_json
+from drcbf_gym.safety import Bounds, Filter
+from drcbf_gym.safety.filter_file import STORABLE, differences, from_json, to_json
 from drcbf_gym.storage import replacing, write_json
 from drcbf_gym.wrappers.single import adapter_in
 
@@ -151,7 +152,10 @@ class KeptFilter:
             ) from error
 
     def action_map(self, space: gym.Space) -> ActionMap:
-        if (inputs := json.loads(self._members[_INPUTS])) is None:
+        actions = getattr(self.safety, "actions", None)
+        if (inputs := json.loads(self._members[_INPUTS])) == {} and actions is not None:
+            return DiscreteMap(space, actions, Bounds(actions.min(axis=0), actions.max(axis=0)))
+        if inputs is None:
             raise ValueError(
                 "The run's environment changes actions outside DRCBFWrapper, so the input that an "
                 "action stands for is unknown. Step the environment from make_env() instead."
@@ -175,7 +179,7 @@ def read_filter_members(members: zipfile.ZipFile) -> dict[str, bytes]:
 def filter_members(env: gym.Env) -> dict[str, bytes]:
     """What the model's archive keeps of the env's `DRCBFWrapper`."""
     members, wrapper = {_INPUTS: json.dumps(inputs_of(env)).encode()}, adapter_in(env)[0]
-    if wrapper and isinstance(wrapper.safety_filter, SafetyFilter):
+    if wrapper and isinstance(wrapper.safety_filter, STORABLE):
         members[_FILTER] = to_json(wrapper.safety_filter)
     elif wrapper:  # a user's own kind of filter is code
         members[_PICKLED_FILTER] = cloudpickle.dumps(wrapper.safety_filter)

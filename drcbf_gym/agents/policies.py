@@ -69,6 +69,8 @@ def inputs_of(env: Any) -> dict[str, list[float]] | None:
         env = env.env
     action_map = adapter.binding.action_map
     space: Any = env.action_space
+    if not isinstance(space, Box):  # the filter itself lists its discrete actions
+        return {}
     if not space.is_bounded():
         return None
     return {

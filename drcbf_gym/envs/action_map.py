@@ -22,6 +22,9 @@ class ActionMap:
         rest: The input at its centre. Without it the map is affine.
     """
 
+    farthest = np.inf  # the most that a correction counts for
+    idle = 0  # an action that is sure to have an input
+
     def __init__(self, space: Any, limits: Bounds, rest: ArrayLike | None = None) -> None:
         self.shape, self.dtype = space.shape, space.dtype
         low, high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
@@ -66,6 +69,40 @@ class ActionMap:
     def to_actions(self, inputs: Array) -> np.ndarray:
         """Flat too, in the space's dtype."""
         return _mapped(self._backward, inputs).astype(self.dtype)
+
+
+class DiscreteMap(ActionMap):
+    """For a Discrete space, whose action i applies row i of `inputs`."""
+
+    farthest = 1.0
+
+    def __init__(self, space: Any, inputs: Array, limits: Bounds) -> None:
+        self.shape, self.dtype, self._first = (), space.dtype, int(space.start)
+        self.idle = self._first
+        self._inputs, self.reachable, self.rounding = inputs, limits, np.zeros(len(limits))
+
+    def checked(self, actions: Any, *batch: int) -> Any:
+        given, first = np.asarray(actions), self._first
+        if given.shape != batch:
+            raise ValueError(f"The action has shape {given.shape}. Pass shape {batch}.")
+        if (
+            given.dtype.kind not in "iuf"
+            or not np.isin(given, first + np.arange(len(self._inputs))).all()
+        ):
+            raise ValueError(
+                f"The action is {actions!r:.80}. Pass a whole number from {first} to "
+                f"{first + len(self._inputs) - 1}."
+            )
+        return given.astype(self.dtype)[()]
+
+    def to_inputs(self, actions: np.ndarray) -> Array:
+        return self._inputs[np.ravel(actions) - self._first].ravel()
+
+    def to_actions(self, inputs: Array) -> np.ndarray:
+        rows = np.reshape(inputs, (-1, 1, self._inputs.shape[1]))
+        return (self._first + np.abs(rows - self._inputs).sum(axis=2).argmin(axis=1)).astype(
+            self.dtype
+        )
 
 
 def _mapped(table: Array, values: Any) -> Array:

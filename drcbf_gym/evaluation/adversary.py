@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 
 from drcbf_gym.envs import Attack, Channel
 from drcbf_gym.kernel.arrays import Array
@@ -24,7 +24,7 @@ from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety import Ball, Filter
 from drcbf_gym.safety.chain import first_driven
 from drcbf_gym.safety.monitor import on_the_plant
-from drcbf_gym.safety.system import input_limits
+from drcbf_gym.safety.system import Equations, input_limits
 
 _TINY = 1e-12
 
@@ -40,6 +40,9 @@ class BarrierGradients:
         self._equations, self._functions = on_the_plant(safety)
         self.system, self._read_state = self._equations.system, read_state
         self.limits, self.count = input_limits(self.system), len(self._functions)
+        self.actions: Array | None = getattr(safety, "actions", None)
+        if not self._equations.is_affine:
+            _make_affine(self._equations, safety.dt or 1.0)
         self._given, self._target = np.zeros(len(self.system.states) + 1), 0
         self._degrees = [first_driven(self._equations, b) or 1 for b in self._functions]
         # A limit on speed is close whenever the plant is fast, and would hide the walls.
@@ -103,6 +106,20 @@ class BarrierGradients:
                 gradient = equations.gradient(gradient @ equations.f)
             directions.append(first)
         return Program.of(directions, equations.x)
+
+
+def _make_affine(equations: Equations, dt: float) -> None:
+    """Give the equations an f and a g that point the right way: by secants over the limits."""
+    limits, rate = input_limits(equations.system), equations.rate
+    low, high = np.nan_to_num([limits.low, limits.high], posinf=1, neginf=-1)
+    if equations.system.step:
+        rate = (rate - equations.x) / dt
+    at = ca.Function("rate", [equations.x, equations.u], [rate])
+    middle, ways = (low + high) / 2, np.diag(high - low) / 2
+    equations.f = at(equations.x, middle)
+    equations.g = ca.horzcat(
+        *(at(equations.x, middle + w) - at(equations.x, middle - w) for w in ways)
+    )
 
 
 class Channels:
@@ -218,7 +235,11 @@ class Adversary:
         dt: float | None,
     ) -> None:
         self._gradients, self._channels, self._dt = gradients, channels, dt or 0.0
-        low, high = _action_range(spaces, gradients)
+        self._inputs = gradients.actions if gradients and isinstance(spaces[0], Discrete) else None
+        if self._inputs is None:
+            low, high = _action_range(spaces, gradients)
+        else:
+            low, high, self._first = self._inputs.min(0), self._inputs.max(0), spaces[0].start
         self._ranges = list(zip(low.tolist(), high.tolist(), strict=True))
         self._flat = [0.0] * len(low)
         self._schedule: Iterator[Phase] = iter(())
@@ -244,6 +265,8 @@ class Adversary:
         for slope, offset, (low, high) in zip(downhill, bias, self._ranges, strict=True):
             share = 0.5 + 0.5 * (greed * slope + offset)
             action.append(high if share >= 1 else low + max(share, 0) * (high - low))
+        if self._inputs is not None:
+            return self._first + np.abs(self._inputs - action).sum(axis=1).argmin()
         return action
 
 

@@ -1,4 +1,4 @@
-"""Exact facts about expressions: that one is zero, and that one has a period of 2π.
+"""Exact facts about expressions: that one is zero, is affine, or has a period of 2π.
 
 For the first, it is expanded into a polynomial with rational coefficients, in the states and in
 atoms that stand for everything else. Sines and cosines become complex exponentials, so their
@@ -6,7 +6,7 @@ identities hold by themselves. The answer "no" only means that the fact was not 
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from fractions import Fraction
 
 from drcbf_gym.kernel.graph import Node, in_order
@@ -126,6 +126,21 @@ class _Expansion:
         self._products += products
         if self._products > _MOST_PRODUCTS:
             raise OverflowError
+
+
+def degree(expression: Node, among: Collection[Node]) -> int:
+    """0 if the expression reads none of these variables, 1 if it is affine in them, and else 2."""
+    known: dict[Node, int] = {}
+    among = set(among)
+    for node in in_order([expression]):
+        args = [known[arg] for arg in node.args]
+        if node.op in ("add", "sub", "neg"):
+            known[node] = max(args)
+        elif node.op == "mul" or (node.op == "div" and args[1] == 0):
+            known[node] = min(sum(args), 2)
+        else:
+            known[node] = 2 if any(args) else int(node in among)
+    return known[expression]
 
 
 # A turn of the variable takes a node's value v to sign·v + shift. None is anything else.

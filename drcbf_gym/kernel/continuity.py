@@ -43,6 +43,19 @@ def singularities(outputs: Sequence[Node], with_corners: bool) -> list[Singulari
     ]
 
 
+def never_negative(outputs: Sequence[Node]) -> list[Node]:
+    """Expressions, such as the argument of a root, below zero of which some output is NaN."""
+    reached: dict[Node, list[Node]] = {}
+    pending = list(outputs)
+    while pending:
+        if (node := pending.pop()) not in reached and node.op not in ("select", "lt", "le"):
+            reached[node] = (
+                [each.zero for each in _of(node, False) if each.is_edge] if node.args else []
+            )
+            pending += node.args if node.op != "pow" or node.value else ()
+    return [zero for zeros in reached.values() for zero in zeros]
+
+
 def _of(node: Node, is_bare: bool) -> Iterator[Singularity]:
     if node.op in _SMOOTH:
         return

@@ -69,7 +69,25 @@ def compiled(function: Function, *, brief: bool = False) -> Function:
 
 def inner(function: Function) -> Function:
     """For compiled callers only. It may make no array, and in return counts no references."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _once(numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def summing(function: Function) -> Function:
+    """An inner function whose sums may be taken in any order, and so on vector registers."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "fastmath": {"reassoc", "contract"}}
+    return _once(numba.njit(**options, **_OPTIONS)(function))
+
+
+def view(function: Function) -> Function:
+    """For an inner function that returns part of an array, which only inlining allows."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def _once(dispatcher: Any) -> Any:
+    """Numba would compile a function, and all that it calls, once more for each literal."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template([*map(types.unliteral, args)], kws)
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:

@@ -36,7 +36,7 @@ def solve_in_order(
     work = scratch[count * width + inputs :]
     for j in range(inputs):
         u[j] = min(max(proposal[j], limits[qp.LOW, j]), limits[qp.HIGH, j])
-    kept = first = qp.NONE
+    kept = first = 0
     while first < count:
         end = first + 1
         while end < count and owners[end] == owners[first]:
@@ -45,7 +45,7 @@ def solve_in_order(
             qp.copy(constraints[i], ordered[kept + i - first])
         together = shaped(scratch, (kept + end - first, width))
         is_kept = qp.meets(together, limits, u, qp.ROUNDING)
-        if not is_kept and qp.solve(together, qp.NONE, limits, proposal, trial, work) <= tolerance:
+        if not is_kept and qp.solve(together, 0, limits, proposal, trial, work) <= tolerance:
             is_kept = True
             qp.copy(trial, u)
         for i in range(first, end):

@@ -92,7 +92,7 @@ def decide(constants: Array, outputs: Array, proposal: Array, action: Array, scr
     if qp.meets(constraints, limits, proposal, qp.ROUNDING):
         qp.copy(proposal, action)
         return UNCHANGED if inside else OUTSIDE
-    violation = qp.solve(constraints, qp.NONE, limits, proposal, action, scratch)
+    violation = qp.solve(constraints, 0, limits, proposal, action, scratch)
     if not inside:
         return OUTSIDE
     is_met = violation <= constants[1]

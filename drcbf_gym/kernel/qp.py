@@ -10,14 +10,10 @@ constraint's scale.
 """
 
 import math
-from typing import Any
-
-import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import inner, shaped
 
-NONE: Any = np.int64(0)  # numba would compile a callee once more for a literal 0
 ROUNDING = 1e-14  # a constraint is met if it is short by less than this share of its terms
 _PARALLEL = 1e-13  # the sine below which a constraint depends on the active ones
 _HOPELESS = 1e3  # violations beyond this many authorities count alike, or they would drown the rest
@@ -166,7 +162,7 @@ def _nearest(
     If there is none, mark the constraints in conflict and return how much more they must be
     relaxed. Return NaN if the arithmetic breaks down.
     """
-    inputs, held = u.size, NONE
+    inputs, held = u.size, 0
     for _ in range(50 + 20 * (constraints.shape[0] + inputs)):
         found = _take_most_violated(constraints, limits, relax, blur, u, notes, active, held)
         if found <= 0:

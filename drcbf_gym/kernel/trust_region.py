@@ -27,8 +27,6 @@ from drcbf_gym.kernel.projection import (
 # Half-widths of the boxes, as shares of each input's range.
 _FIRST_RADIUS, _LAST_RADIUS, _SHRINK = 2.0**-3, 2.0**-9, 0.25
 _MOST_BOXES = 24
-# Numba would compile the solver once more for each literal, and for read-only arrays.
-_YES, _NO = np.bool_(True), np.bool_(False)
 _HOPELESS = 1e3  # authorities; a constraint that is undefined counts as short by as many
 # A candidate is its input, which constraints it gives up, and then these two.
 _SHORTFALL, _DISTANCE = -2, -1
@@ -129,7 +127,7 @@ def _start(
         gaps[i] = _distance(cells[i], proposal, limits)
     qp.copy(cells[0], box)
     box[3 * inputs] = 1
-    _solve(problem, proposal, best, _YES, _YES)
+    _solve(problem, proposal, best, True, True)
     box[3 * inputs] = 0
     for _ in range(len(cells)):
         if best[_SHORTFALL] == 0:
@@ -139,7 +137,7 @@ def _start(
             nearest = i if gaps[i] < gaps[nearest] else nearest
         gaps[nearest] = math.inf
         qp.copy(cells[nearest], box)
-        _solve(problem, proposal, found, _YES, _NO)
+        _solve(problem, proposal, found, True, False)
         if _is_better(found, best, inputs):
             qp.copy(found, best)
 
@@ -152,7 +150,7 @@ def _improve(problem: tuple, proposal: Array, best: Array, found: Array) -> None
     limits, radius = shaped(problem[1][3:], (3, inputs)), _FIRST_RADIUS
     for _ in range(_MOST_BOXES):
         _centre_on(best[:inputs], radius, limits, box)
-        _solve(problem, proposal, found, best[_SHORTFALL] > 0, _NO)
+        _solve(problem, proposal, found, best[_SHORTFALL] > 0, False)
         is_confined = False
         if _is_better(found, best, inputs):
             qp.copy(found, best)
@@ -181,8 +179,8 @@ def _solve(
     problem: tuple,
     proposal: Array,
     found: Array,
-    needs_best_effort: np.bool_,
-    sets_scales: np.bool_,
+    needs_best_effort: bool,
+    sets_scales: bool,
 ) -> None:
     """The candidate from the box that the arguments hold. Its shortfall is 0 if it is verified."""
     local, constants, owners, arguments, outputs, scales, scratch = problem
@@ -200,7 +198,7 @@ def _solve(
         lost[i] = 0
         if sets_scales:
             scales[i] = qp.authority_of(constraints[i], limits) or 1.0
-    if not qp.solve(constraints, qp.NONE, ends, wish, step, work) <= constants[1]:
+    if not qp.solve(constraints, 0, ends, wish, step, work) <= constants[1]:
         shortfall = 1e-300
         if needs_best_effort:
             priority.solve_in_order(constraints, owners, ends, constants[1], wish, step, lost, work)

@@ -4,6 +4,7 @@ from drcbf_gym.safety.backup.escape import Escape
 from drcbf_gym.safety.barriers import HOCBF, KDRCBF, RDRCBF, Barrier
 from drcbf_gym.safety.baselines.barriers import ISSfCBF, RobustCBF
 from drcbf_gym.safety.baselines.observer import ObservedSystem, Observer, ObserverCBF
+from drcbf_gym.safety.design import design
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.filter_file import load_filter
 from drcbf_gym.safety.gains import BrakingCurve, optimal_k
@@ -37,6 +38,7 @@ __all__ = [
     "System",
     "Verdict",
     "certify",
+    "design",
     "load_filter",
     "optimal_k",
     "tune",

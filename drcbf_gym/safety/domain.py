@@ -1,23 +1,27 @@
 """The states that a proof covers: `system.domain`, and all that the filter cannot tell from it."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from drcbf_gym.kernel.algebra import is_periodic
 from drcbf_gym.kernel.graph import Node, all_of, apply, constant, in_order, variables
 from drcbf_gym.kernel.lowering import lower
+from drcbf_gym.kernel.tracing import Traced
+from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.qp import BarrierQP
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import Equations, System
 
 _NEARLY_A_TURN = 0.99 * math.tau  # such as ±3.14, which is widened to a whole one
+_NOT_OF_X = "margin", "dynamics"  # the roles of snapshots that take other arguments
 _HALF_TURN = math.nextafter(math.pi, 4)
 
 
 class Domain:
-    """A filter's domain. Of a filter with no `qp`, nothing is known beyond its system's.
+    """A filter's domain. With neither `qp` nor `constraints`, it is the system's as it stands.
 
     Attributes:
         angles: For each state, whether the filter reads it only up to whole turns.
@@ -25,19 +29,23 @@ class Domain:
         box: What a search must examine, or None if the system has no domain.
     """
 
-    def __init__(self, system: System, qp: BarrierQP | None) -> None:
+    def __init__(
+        self, system: System, qp: BarrierQP | None, constraints: Sequence[Traced] = ()
+    ) -> None:
         self._names, self.box = system.states, system.domain
         self.angles = self.free = np.zeros(len(self._names), dtype=bool)
-        if self.box is None or qp is None:
+        if self.box is None or not (qp or constraints):
             return
-        x = qp.equations.x
-        read = [f.symbolic(x) for role, f in qp.functions.items() if not role.startswith("margin")]
-        read += [part for chain in qp.chains for part in (*chain.levels, chain.margin)]
-        nodes = lower(read, x, qp.x)
+        equations, x = qp.equations if qp else Equations(system), variables(len(self._names))
+        read = [part for c in (qp.chains if qp else ()) for part in (*c.levels, c.margin)]
+        if qp:
+            constraints = [f for role, f in qp.functions.items() if not role.startswith(_NOT_OF_X)]
+        read += [each.symbolic(equations.x) for each in constraints]
+        nodes = lower(read, equations.x, x) + repeating(equations, x)
         used, low, high = set(in_order(nodes)), self.box.low, self.box.high
-        self.angles = _angles(nodes, qp.x)
+        self.angles = _angles(nodes, x)
         is_whole = self.angles & (high - low >= _NEARLY_A_TURN)
-        self.free = is_whole | [state not in used for state in qp.x]
+        self.free = is_whole | [state not in used for state in x]
         is_cut = np.where(is_whole, high - low > 2 * math.tau, self.free & np.isinf(high - low))
         low, high = np.where(is_cut, -_HALF_TURN, low), np.where(is_cut, _HALF_TURN, high)
         self.box = Bounds(low, np.where(is_whole, np.maximum(high, low + 2 * _HALF_TURN), high))
@@ -61,18 +69,30 @@ class Domain:
 
         text, limited = str(self.box), self.angles & ~self.free
         text += f", with {named(limited)} up to whole turns" if limited.any() else ""
-        return text + (f", with {named(self.free)} at any value" if self.free.any() else "")
+        return text + (
+            f", with {named(self.free)} at any value, up to its own rounding"
+            if self.free.any()
+            else ""
+        )
 
 
 def domain_of(safety: Filter) -> Domain:
-    return Domain(safety.system, safety.qp)
+    is_known = isinstance(safety, BackupFilter)
+    return Domain(safety.system, safety.qp, [b for _, b in safety.constraint_functions] * is_known)
 
 
 def free_angles(system: System) -> np.ndarray:
     """For each state, whether the model reads it up to whole turns, and its domain spans one."""
     equations, x, box = Equations(system), variables(len(system.states)), system.domain
-    angles = _angles(lower([equations.f, equations.g, equations.h], equations.x, x), x)
+    angles = _angles(repeating(equations, x), x)
     return angles if box is None else angles & (box.high - box.low >= _NEARLY_A_TURN)
+
+
+def repeating(equations: Equations, x: list[Node]) -> list[Node]:
+    """The parts of a model that a whole turn of an angle must leave as they are."""
+    nodes = equations.lowered(x)
+    changes = [node - state for node, state in zip(nodes, x, strict=False)]
+    return changes + nodes[len(x) :] if equations.system.step else nodes
 
 
 def _angles(nodes: list[Node], x: list[Node]) -> np.ndarray:

@@ -63,6 +63,8 @@ class SafetyFilter(Filter):
             keeps each that it can, in their order.
     """
 
+    _note = ""  # what `design` found out, for printing
+
     def __init__(
         self,
         system: System,
@@ -250,6 +252,9 @@ class SafetyFilter(Filter):
             action = osqp_backend.nearest(*self.constraints(x[k]), limits.low, limits.high, u[k])
             if action is not None:
                 actions[k] = action
+
+    def __str__(self) -> str:
+        return f"{self!r}  # {self._note}" if self._note else repr(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         build = partial(SafetyFilter, escape=self._escape, tight=self._tight)

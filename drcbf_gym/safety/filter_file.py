@@ -12,9 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from drcbf_gym.errors import StoredFileError
 from drcbf_gym.kernel.tracing import Traced, same_function
 from drcbf_gym.safety.backup.escape import Escape
+from drcbf_gym.safety.backup.filter import BackupFilter, Tuning
 from drcbf_gym.safety.barriers import HOCBF, KDRCBF, RDRCBF, Barrier, RoundKDRCBF
 from drcbf_gym.safety.baselines.barriers import ISSfCBF, RobustCBF
 from drcbf_gym.safety.baselines.observer import ObservedSystem, ObserverCBF
@@ -34,6 +37,8 @@ _MOST_STATES = 10_000
 _CHAIN = ("b", "gains", "name")
 _KINDS: dict[Any, tuple[str, ...]] = {
     SafetyFilter: ("system", "barriers", "dt", "solver", "escape", "tight"),
+    BackupFilter: ("system", "constraints", "dt", "tuning", "actions", "horizon"),
+    Tuning: tuple(Tuning.__annotations__),
     System: System._ARGUMENTS,
     ObservedSystem: ("plant", "bandwidth", "rates"),
     Escape: ("action", "clearance", "assumptions", "proof"),
@@ -49,7 +54,8 @@ _KINDS: dict[Any, tuple[str, ...]] = {
     RDRCBF: (*_CHAIN, "k", "r"),
     ISSfCBF: (*_CHAIN, "epsilon", "fade"),
 }
-_DEFAULTS = {"tight": False}  # arguments that a file leaves out at these values
+_DEFAULTS = {"tight": False, "dynamics": None, "step": None}  # which a file leaves out
+STORABLE = SafetyFilter, BackupFilter
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 
 
@@ -59,7 +65,7 @@ def save_filter(safety: Filter, path: str | os.PathLike[str]) -> None:
         file.write(content)
 
 
-def load_filter(path: str | os.PathLike[str]) -> SafetyFilter:
+def load_filter(path: str | os.PathLike[str]) -> Any:
     """Read what a filter's `save` wrote. Nothing in the file is run as code.
 
     Raises:
@@ -70,7 +76,7 @@ def load_filter(path: str | os.PathLike[str]) -> SafetyFilter:
 
 
 def to_json(safety: Filter) -> bytes:
-    if not isinstance(safety, SafetyFilter):
+    if not isinstance(safety, STORABLE):
         raise TypeError(
             f"A {type(safety).__name__} is code, which a filter file does not hold. Give the class "
             "a save method of its own."
@@ -83,7 +89,7 @@ def to_json(safety: Filter) -> bytes:
     return content
 
 
-def from_json(content: bytes, name: str) -> SafetyFilter:
+def from_json(content: bytes, name: str) -> SafetyFilter | BackupFilter:
     """`name` is what errors call the file."""
     if len(content) > MOST_BYTES:
         raise StoredFileError(f"{name} takes {_too_large()}. Check the path.")
@@ -98,7 +104,7 @@ def from_json(content: bytes, name: str) -> SafetyFilter:
             )
         if document["format"] != FORMAT or document["sha256"] != digest(document["filter"]):
             raise ValueError("it fails its checksum")
-        if not isinstance(safety := _decoded(document["filter"]), SafetyFilter):
+        if not isinstance(safety := _decoded(document["filter"]), STORABLE):
             raise ValueError("it holds no filter")
     except StoredFileError:
         raise
@@ -138,6 +144,12 @@ def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
     for name in ("states", "inputs", "disturbances", "domain"):
         yield name, getattr(safety.system, name)
     yield "dt", safety.dt
+    if isinstance(safety, BackupFilter):
+        yield from _encoded(safety.tuning, safety.system).items()
+        yield from (
+            ("actions", _encoded(safety.actions, safety.system)),
+            ("horizon", safety.horizon),
+        )
     if not isinstance(safety, SafetyFilter):
         yield "the filter's class", type(safety).__name__
         return
@@ -169,6 +181,7 @@ def _encoded(value: Any, system: System) -> Any:
         return {"type": "function", **value.written()}
     if kind := _kind_of(value, system):
         fields = {name: getattr(value, name) for name in _KINDS[kind]}
+        fields |= value._arguments if kind is System else {}
         fields = {k: v for k, v in fields.items() if k not in _DEFAULTS or v != _DEFAULTS[k]}
         if kind is Bounds:  # JSON has no infinity
             fields = {
@@ -180,7 +193,9 @@ def _encoded(value: Any, system: System) -> Any:
         return {"type": kind.__name__} | {k: _encoded(v, system) for k, v in fields.items()}
     if isinstance(value, dict):
         return {"type": "names", "values": {k: _encoded(v, system) for k, v in value.items()}}
-    return [_encoded(item, system) for item in value] if isinstance(value, tuple) else value
+    if isinstance(value, tuple | list):
+        return [_encoded(item, system) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _decoded(value: Any) -> Any:

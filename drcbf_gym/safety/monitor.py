@@ -12,8 +12,9 @@ from drcbf_gym.kernel.intervals import Interval
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety import motion
+from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.baselines.observer import plant_of
-from drcbf_gym.safety.domain import Domain
+from drcbf_gym.safety.domain import Domain, repeating
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.sets import Bounds, magnitudes
 from drcbf_gym.safety.system import Equations, input_limits
@@ -61,11 +62,14 @@ class Monitor:
             for entry, size in zip(u, magnitudes(input_limits(system)).tolist(), strict=True)
         ]
         inputs = [Interval(entry - e, entry + e) for entry, e in zip(u, errors, strict=True)]
-        flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
-        reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)))
+        if system.step:
+            reach = motion.one_update(equations, before, inputs, system.disturbances)
+        else:
+            flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
+            reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)))
 
         # An env may wrap a state that the model reads only up to whole turns.
-        model = [*lower([equations.f, equations.g, equations.h], equations.x, after), *constraints]
+        model = [*repeating(equations, after), *constraints]
         has_bound = system.disturbances is not None or not equations.is_disturbed
         is_checked = reach.checked & constant(has_bound)
         excess = [
@@ -73,7 +77,9 @@ class Monitor:
             for start, end, bounds in zip(before, after, reach.after, strict=True)
         ]
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
-        in_domain = Domain(system, qp).holds(after)
+        # A backup plan's proof is for the state at hand, wherever that is.
+        is_anywhere = isinstance(safety, BackupFilter)
+        in_domain = constant(1) if is_anywhere else Domain(system, qp).holds(after)
         unsaturated = _within(reach.during, None if may_saturate else saturation)
         findings = [reachable, inside, in_domain, unsaturated]
         self.check = Program([*before, *u, *after], [all_of(findings), *findings])

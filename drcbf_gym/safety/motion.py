@@ -5,10 +5,10 @@ import math
 import casadi as ca
 import numpy as np
 
-from drcbf_gym.kernel.graph import Node, in_order, variables
+from drcbf_gym.kernel.graph import Node, constant, in_order, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.reach import Flow
+from drcbf_gym.kernel.reach import Flow, Reach
 from drcbf_gym.kernel.tracing import probe_states
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.system import Equations, input_limits
@@ -33,6 +33,15 @@ def flow(
     return Flow(x, *rates(equations, x, inputs, disturbances), ends)
 
 
+def one_update(
+    equations: Equations, x: list[Node], inputs: list[Interval], disturbances: Bounds | Ball | None
+) -> Reach:
+    """For a system that is given by its `step`."""
+    after, signals = rates(equations, x, inputs, disturbances)
+    box = enclose(after, signals | {state: Interval.of(state) for state in x})
+    return Reach(box, box, [constant(1)] * len(x))
+
+
 def neighbourhood(equations: Equations, x: list[Node], duration: float) -> dict[Node, Interval]:
     """Roughly where the state may be after a short time. What has no bound counts as of size 1."""
     limits = input_limits(equations.system)
@@ -54,7 +63,7 @@ def rates(
 ) -> tuple[list[Node], dict[Node, Interval]]:
     """Each state's rate, and the range of each signal that the rates read."""
     ranges = list(inputs)
-    matrix = equations.g
+    matrix = equations.g if equations.is_affine else ca.SX(len(x), len(inputs))
     if isinstance(disturbances, Ball):
         # Each state's rate is bounded apart, so the whole ball may act on every one of them.
         rows = ca.vertsplit(equations.h)
@@ -65,7 +74,11 @@ def rates(
         matrix = ca.horzcat(matrix, equations.h)
         ranges += intervals(disturbances)
     symbols, signals = ca.SX.sym("signals", len(ranges)), variables(len(ranges))
-    found = lower([equations.f + matrix @ symbols], ca.vertcat(equations.x, symbols), x + signals)
+    if equations.is_affine:
+        rest = equations.f
+    else:
+        rest = ca.substitute(equations.rate, equations.u, symbols[: len(inputs)])
+    found = lower([rest + matrix @ symbols], ca.vertcat(equations.x, symbols), x + signals)
     return found, dict(zip(signals, ranges, strict=True))
 
 
@@ -96,7 +109,12 @@ def pieces_for(equations: Equations, duration: float) -> int:
     A poor choice loosens the boxes or fails their check. It cannot make them wrong.
     """
     u = np.nan_to_num(input_limits(equations.system).high, posinf=0.0)
-    jacobian = ca.jacobian(equations.f + equations.g @ ca.DM(u), equations.x)
+    jacobian = ca.jacobian(
+        equations.f + equations.g @ ca.DM(u)
+        if equations.is_affine
+        else ca.substitute(equations.rate, equations.u, ca.SX(ca.DM(u))),
+        equations.x,
+    )
     moving = sorted(set(jacobian.row()))
     if not moving:
         return 1

@@ -31,7 +31,7 @@ from drcbf_gym.safety.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.safety.smoothness import Smoothness, split_minimum
 from drcbf_gym.safety.snapshot import functions_of
-from drcbf_gym.safety.system import Equations, System, input_limits
+from drcbf_gym.safety.system import System, affine_equations, input_limits
 from drcbf_gym.safety.tight import TightQP
 
 _ROUNDING_TOLERANCE = 1e-12
@@ -57,7 +57,7 @@ class BarrierQP:
         tight: bool,
     ) -> None:
         self.system, self.dt, self.limits = system, dt, input_limits(system)
-        self.equations = Equations(system)
+        self.equations = affine_equations(system)
         self.x = variables(len(system.states))
         self.chains = [build_chain(self.equations, each, dt is not None) for each in barriers]
         self.levels = [self._lower(*chain.levels) for chain in self.chains]

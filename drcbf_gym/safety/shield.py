@@ -1,5 +1,6 @@
 """A filter in a running loop: what the loop remembers, and the rule that decides `guaranteed`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.errors import ModelMismatchError, warn
 from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.safety.backup.filter import BackupFilter, Plans
 from drcbf_gym.safety.baselines.observer import ObservedSystem, Observer
 from drcbf_gym.safety.checks import positive, vectors
 from drcbf_gym.safety.interface import Filter, FilterResult
@@ -26,6 +28,7 @@ from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.snapshot import SnapshotCheck, snapshot_check
 
 _REPORTED_VIOLATION = "the environment reports a violation within the step"
+_LEFT_THE_TUBE = "the state left the tube of its backup plan"
 _PIECES_FOR_EXACT_PLANTS = 8
 _NO_FINDINGS = np.ones(5)
 
@@ -110,6 +113,7 @@ class Shield:
         self._step: Array | None = None  # the last state, its input, and the state that followed
         self._promise: Any = None  # whether that step is guaranteed so far, until it is checked
         self._active = np.ones(0, bool)  # in a batch, the rows that took that step
+        self._plans: Plans | None = None  # of a backup filter
         self._is_compared = False  # whether the snapshot has been, since the last reset
 
     def reset(self, x: ArrayLike, mask: ArrayLike | None = None) -> Any:
@@ -126,10 +130,13 @@ class Shield:
             self.observer.reset(x, mask)
         self._promise = None
         states = self.filter_state(x)
-        inside, rows = (
-            self.safety_filter.contains(states),
-            ... if mask is None else np.asarray(mask),
-        )
+        safety, rows = self.safety_filter, ... if mask is None else np.asarray(mask)
+        if isinstance(safety, BackupFilter):
+            if self._plans is None or self._plans.batch != x.shape[:-1]:
+                self._plans = Plans(safety, x.shape[:-1])
+            inside = self._plans.reset(x, mask)
+        else:
+            inside = safety.contains(states)
         self._is_compared = False
         if np.all(np.asarray(inside)[rows]):  # a start that is drawn again need not pay for this
             self._compare(states[rows])
@@ -144,7 +151,9 @@ class Shield:
         if self._promise is not None and self._loop.checks_itself:
             is_clear &= self.check(x).alarm == ""
         state = self.observer.extend(x) if self.observer else x
-        action, status, guaranteed = result = safety(state, u)
+        action, status, guaranteed = result = (
+            self._plans(x, u, mask) if self._plans else safety(state, u)
+        )
         if action.shape[:-1] != step.shape[:-1]:
             raise self._misfit(x)
         step[..., :size], step[..., size:-size] = x, action
@@ -199,6 +208,11 @@ class Shield:
             if self._snapshot:
                 self._snapshot.after_step(np.atleast_2d(self.filter_state(x)))
         stale = self._snapshot.fault if self._snapshot else ""
+        if self._plans and (strayed := self._plans.strayed(x)).any():
+            strayed &= True if seen is None else np.asarray(seen)
+            alarm = np.where(strayed, _LEFT_THE_TUBE, np.asarray(alarm, object)).reshape(
+                x.shape[:-1]
+            )[()]
 
         # Most steps give no evidence to weigh.
         if step.ndim == 1:
@@ -222,12 +236,16 @@ class Shield:
                 verdict.guaranteed[k], verdict.alarm[k], verdict.in_domain[k] = found
                 if found.alarm and not self.alarm:
                     self.alarm = f"in environment {k}, {found.alarm}"
+        if self._plans:
+            self._plans.forget((promise & ~np.asarray(verdict.guaranteed)) | (verdict.alarm != ""))
         if self.alarm:
             self._report_alarm(verdict)
         return verdict
 
     def preview(self, x: ArrayLike, u: ArrayLike) -> FilterResult:
         """The filter's own answer now. The shield neither checks nor remembers it."""
+        if self._plans and self._plans.batch == np.shape(x)[:-1]:
+            return self._plans.copy()(x, u)
         return self.safety_filter(self.filter_state(x), u)
 
     def filter_state(self, x: ArrayLike) -> Array:
@@ -296,6 +314,13 @@ class Shield:
                 "the filter is for continuous time (dt=None), but the environment holds each "
                 "action for a step. Build the filter with dt= the environment's step"
             )
+        if isinstance(safety, BackupFilter) and not math.isclose(
+            self.dt or 0, safety.dt, rel_tol=1e-13
+        ):
+            return (
+                f"a backup plan is for steps of exactly {safety.dt} s, but the environment's are "
+                f"{self.dt} s. Design the filter with dt={self.dt}"
+            )
         if self.dt is not None and safety.dt < self.dt * (1 - 1e-15):
             return (
                 f"the filter's dt of {safety.dt} s is shorter than the environment's step of "
@@ -342,6 +367,8 @@ class Shield:
         safety = self.safety_filter
         if not (safety.caveat or self._void or self._warned & {"status", "alarm"}):
             cause = safety.qp and not self.observer and safety.qp.singular_at(x)
+            if self._plans:
+                cause = "No backup plan from there was verified."
             self._warn_once(
                 "status",
                 f"A step is {status} at the state {x}, so its action is a best effort and not "

@@ -14,7 +14,7 @@ from drcbf_gym.kernel.tracing import Traced, plain_values, within_rounding
 from drcbf_gym.safety.backup.escape import Escape
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.interface import Filter
-from drcbf_gym.safety.system import System
+from drcbf_gym.safety.system import System, input_limits
 
 SomeFilter = TypeVar("SomeFilter", bound=Filter)
 
@@ -35,6 +35,7 @@ class SnapshotCheck:
         self._model = [role for role in self._functions if role in (*System._FUNCTIONS, _ACTION)]
         self._constraints = [role for role in self._functions if role not in self._model]
         self._steps = self._turn = 0
+        self._input = _probe_input(safety.system)
         self.fault = ""
 
     def after_reset(self, x: Array) -> None:
@@ -63,7 +64,8 @@ class SnapshotCheck:
         with np.errstate(all="ignore"):
             for role in roles:
                 function, kept = self._functions[role], values[places[role]]
-                own = _own_values(function, x)
+                at = np.append(x, self._input[: function.state_size - len(x)])
+                own = _own_values(function, at)
                 pairs = zip(own.tolist(), kept.tolist(), strict=False)
                 if len(own) == len(kept) and all(
                     math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-13 * size) for a, b in pairs
@@ -71,7 +73,7 @@ class SnapshotCheck:
                     continue
                 if not function.is_current():
                     self.fault = _has_changed(role)
-                elif not within_rounding(function, x, own):
+                elif not within_rounding(function, at, own):
                     self.fault = (
                         f"{role} gives {own} at the state {x}, but the filter's snapshot of it "
                         f"gives {kept}. Let it depend on x alone, and be defined at every state"
@@ -145,9 +147,17 @@ def _with_originals(safety: Filter) -> dict[str, Traced]:
 def _compiled(safety: Filter) -> tuple[Program, dict[str, slice]]:
     """Every snapshot's entries, row by row as numpy has them, and the place of each."""
     x, functions = ca.SX.sym("x", len(safety.system.states)), _with_originals(safety)
-    values = [each.symbolic(x).T for each in functions.values()]
+    both = ca.vertcat(x, ca.DM(_probe_input(safety.system)))
+    values = [each.symbolic(both[: each.state_size]).T for each in functions.values()]
     ends = np.cumsum([0, *(each.numel() for each in values)]).tolist()
     return Program.of(values, x), dict(zip(functions, map(slice, ends, ends[1:]), strict=True))
+
+
+def _probe_input(system: System) -> Array:
+    """The input at which a function of x and u is compared: allowed, and not a round number."""
+    limits = input_limits(system)
+    low, high = np.nan_to_num([limits.low, limits.high], posinf=1, neginf=-1)
+    return np.clip(0.27 * low + 0.73 * high, limits.low, limits.high)
 
 
 def _own_values(function: Traced, x: Array) -> Array:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium import ActionWrapper
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorActionWrapper
 
 from drcbf_gym.envs import ActionMap, SafetyTask
+from drcbf_gym.envs.action_map import DiscreteMap
 from drcbf_gym.envs.task import task_of
 from drcbf_gym.errors import ModelMismatchError, NoSafeStartError
 from drcbf_gym.kernel.arrays import Array
@@ -159,7 +160,8 @@ def bind(
     if method == "none":
         raise ValueError('There is no method "none". For no filter, use the base id unwrapped.')
     if (safety is None and not (task and task.default_method)) or not (task or has_state):
-        check_space(space)
+        if not isinstance(space, Discrete) or safety is None:
+            check_space(space)
         raise ValueError(
             f"{member.name} does not come with a model. Give it a safety_task() method, or pass "
             "safety_filter=SafetyFilter(...) and state=lambda env: ..., which returns the "
@@ -176,7 +178,7 @@ def bind(
             "is given too. Pass one or the other."
         )
 
-    action_map = action_map_for(space, safety.system, task)
+    action_map = action_map_for(space, safety.system, task, getattr(safety, "actions", None))
     safety = _within_reach(safety, action_map.reachable)
     step = step_length(member.dt, env_dt) or safety.dt
     if task and env_dt is not None and member.dt is not None and env_dt < member.dt:
@@ -212,11 +214,21 @@ def check_space(space: Any) -> None:
     if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
         raise ValueError(
             f"The action space is {space}, but a filter moves an action by any amount, so it needs "
-            "a Box of floats. Filter the continuous environment, and discretise outside that."
+            "a Box of floats. For a Discrete space, pass actions= to `design`. Otherwise filter "
+            "the continuous environment, and discretise outside that."
         )
 
 
-def action_map_for(space: Any, system: System, task: SafetyTask | None) -> ActionMap:
+def action_map_for(
+    space: Any, system: System, task: SafetyTask | None, actions: Array | None = None
+) -> ActionMap:
+    if isinstance(space, Discrete) and actions is not None:
+        if len(actions) != space.n:
+            raise ValueError(
+                f"The action space is {space}, but `actions` has {len(actions)} rows. Give the "
+                "input of each action."
+            )
+        return DiscreteMap(space, actions, input_limits(system))
     check_space(space)
     if math.prod(space.shape) != system.input_size:
         raise ValueError(

@@ -154,12 +154,13 @@ class BatchAdapter(Adapter):
         action_map, task, count = self.binding.action_map, self.binding.task, self._members.size
         proposed, x = action_map.checked(actions, count), self.states()
         if not active.all():
-            proposed[~active], x[~active] = 0, np.nan_to_num(x[~active])
+            proposed[~active], x[~active] = action_map.idle, np.nan_to_num(x[~active])
         proposals = action_map.to_inputs(proposed).reshape(count, -1)
         u, statuses, _ = self.shield(x, proposals, active)
         flat, applied = proposed.reshape(count, -1), action_map.to_actions(u).reshape(count, -1)
         applied = np.where((u == proposals).all(axis=1)[:, None], flat, applied)
-        corrections = np.linalg.norm(applied.astype(np.float64) - flat, axis=1) * active
+        distances = np.linalg.norm(applied.astype(np.float64) - flat, axis=1)
+        corrections = np.minimum(distances, action_map.farthest) * active
         if task and task.highlight:
             self._members.show(task.highlight, corrections > 0)
         may_saturate = self.may_saturate(self._own_states)

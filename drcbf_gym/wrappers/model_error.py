@@ -8,10 +8,12 @@ from typing import Any
 import casadi as ca
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcbf_gym.envs.task import task_of
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Bounds, System
+from drcbf_gym.safety.backup.filter import checked_actions
 from drcbf_gym.safety.checks import positive, vectors
 from drcbf_gym.safety.domain import free_angles
 from drcbf_gym.safety.motion import pieces_for
@@ -27,7 +29,8 @@ class ModelError:
 
     Attributes:
         states: The states' names.
-        seen: For each state, the least and greatest error in its mean rate over a step.
+        seen: For each state, the least and greatest error in its mean rate over a step. For a
+            system that is given by its `step`, the error in the next state.
         suggested: `seen` with a margin, for `disturbances=` with an identity `disturbance_matrix`.
         steps: How many steps were measured.
     """
@@ -60,6 +63,7 @@ def estimate_model_error(
     policy: Callable[[Any], Any] | None = None,
     env_dt: float | None = None,
     seed: int = 0,
+    actions: ArrayLike | None = None,
 ) -> ModelError:
     """Roll the environment out, and compare each step with the undisturbed model's.
 
@@ -75,13 +79,15 @@ def estimate_model_error(
         policy: From an observation to an action. By default, random and bang-bang actions.
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it.
         seed: For the resets and the default policy.
+        actions: For a `Discrete` space, as for `design`.
     """
-    duration = step_length(getattr(env.unwrapped, "dt", None), env_dt)
+    duration = 1.0 if system.step else step_length(getattr(env.unwrapped, "dt", None), env_dt)
     if duration is None:
         raise ValueError("The environment has no `dt` to tell its step's length. Pass env_dt=.")
     steps, margin = int(positive(steps, "steps")), positive(margin, "margin")
     turning = free_angles(system)
-    before, inputs, after = _roll_out(env, system, state, steps, policy, seed, turning)
+    table = None if actions is None else checked_actions(actions, system)
+    before, inputs, after = _roll_out(env, system, state, steps, policy, seed, turning, table)
     misses = after - _model_step(system, duration)(before.T, inputs.T).full().T
     errors = (misses - turning * math.tau * np.round(misses / math.tau)) / duration
     if not np.isfinite(errors).all():
@@ -100,9 +106,10 @@ def _roll_out(
     policy: Any,
     seed: int,
     turning: np.ndarray,
+    actions: Array | None,
 ) -> tuple[Array, Array, Array]:
     space, domain = env.action_space, system.domain
-    action_map = action_map_for(space, system, task_of(env))
+    action_map = action_map_for(space, system, task_of(env), actions)
     policy = policy or _restless_policy(space, np.random.default_rng(seed))
 
     def read() -> Array | None:
@@ -119,7 +126,9 @@ def _roll_out(
         if x is None:
             observation, x = env.reset()[0], read()
             continue
-        action = np.clip(policy(observation), space.low, space.high).astype(space.dtype)
+        action = policy(observation)
+        if isinstance(space, gym.spaces.Box):
+            action = np.clip(action, space.low, space.high).astype(space.dtype)
         observation, _, terminated, truncated, info = env.step(action)
         after = read()
         if after is not None:
@@ -134,7 +143,8 @@ def _roll_out(
 
 
 def _restless_policy(space: Any, random: np.random.Generator) -> Callable[[Any], Any]:
-    if not space.is_bounded():
+    is_discrete = isinstance(space, gym.spaces.Discrete)
+    if not (is_discrete or space.is_bounded()):
         raise ValueError(
             "The action space is unbounded, so there is no range to try. Pass policy=."
         )
@@ -144,7 +154,10 @@ def _restless_policy(space: Any, random: np.random.Generator) -> Callable[[Any],
         if not queue:
             share = random.random(space.shape)
             share = share.round() if random.random() < 0.5 else share
-            action = space.low + share * (space.high - space.low)
+            if is_discrete:
+                action = space.start + random.integers(space.n)
+            else:
+                action = space.low + share * (space.high - space.low)
             queue.extend([action] * random.integers(1, _LONGEST_HOLD + 1))
         return queue.pop()
 
@@ -153,8 +166,10 @@ def _restless_policy(space: Any, random: np.random.Generator) -> Callable[[Any],
 
 def _model_step(system: System, duration: float) -> ca.Function:
     """The undisturbed model over one step, by Runge-Kutta substeps."""
-    equations, u = Equations(system), ca.SX.sym("u", system.input_size)
-    rate = ca.Function("rate", [equations.x, u], [equations.f + equations.g @ u])
+    equations = Equations(system)
+    rate = ca.Function("rate", [equations.x, equations.u], [equations.rate])
+    if system.step:
+        return rate
     integrator = ca.simpleRK(rate, 8 * pieces_for(equations, duration), 4)
     x_start, u_held = ca.MX.sym("x", equations.x.numel()), ca.MX.sym("u", system.input_size)
     return ca.Function("step", [x_start, u_held], [integrator(x_start, u_held, duration)]).expand()

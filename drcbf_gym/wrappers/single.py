@@ -47,7 +47,7 @@ class SingleAdapter(Adapter):
     def applied(self, proposed: np.ndarray, result: FilterResult) -> np.ndarray:
         if result.status is Status.UNCHANGED:
             return proposed.copy()
-        return self.binding.action_map.to_actions(result.action).reshape(proposed.shape)
+        return self.binding.action_map.to_actions(result.action).reshape(proposed.shape)[()]
 
     def step(self, env: Any, action: Any) -> Transition:
         if self.is_bypassed:
@@ -61,6 +61,7 @@ class SingleAdapter(Adapter):
         applied, correction = self.applied(proposed, result), 0.0
         if result.status is not Status.UNCHANGED:
             correction = math.dist(applied.ravel().tolist(), proposed.ravel().tolist())
+            correction = min(correction, action_map.farthest)
         may_saturate = self.may_saturate(lambda: self.own_state(env))
         if task and task.highlight:
             setattr(env.unwrapped, task.highlight, correction > 0)
@@ -108,7 +109,7 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
     the monitor found, or "") and `in_domain`.
 
     Args:
-        env: An environment with a Box action space.
+        env: An environment with a Box action space, or a Discrete one if the filter has `actions`.
         method: Which of the filters in the environment's `SafetyTask` to use. By default the
             first, which on the shipped ones is "kdrcbf".
         safety_filter: Your own filter. The action space maps affinely onto its system's inputs,

@@ -6,6 +6,7 @@ import pytest
 
 import drcbf_gym
 from drcbf_gym import HOCBF, KDRCBF, Bounds, BrakingCurve, SafetyFilter, System, certify, tune
+from drcbf_gym.safety import evolution, report
 from drcbf_gym.safety.proof import gain_search, search
 from tests.safety.plants import CAR, CART, PENDULUM, SERVO, draw, following, gap, inside
 
@@ -116,7 +117,7 @@ def clock(monkeypatch):
         now[0] += 0.002
         return now[0]
 
-    for module in (gain_search, search, sys.modules[tune.__module__]):
+    for module in (gain_search, search, evolution, report):
         monkeypatch.setattr(module, "working_time", read)
     return now
 

@@ -12,6 +12,7 @@ from drcbf_gym.errors import DesignError, warn
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import working_time
+from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.checks import positive
 from drcbf_gym.safety.domain import describe, domain_of, finite_domain
 from drcbf_gym.safety.filter import SafetyFilter
@@ -87,7 +88,8 @@ def certify(
     The proof covers `system.domain`, by interval branch and bound. Samples may refute a filter,
     but they never prove one. A filter with an escape rests on the escape's claim instead, which is
     searched for a counterexample. It is proved only by the escape's own `proof`, which is then
-    listed as an assumption, and `machine_checked` is false. A `Filter` of your own is only sampled.
+    listed as an assumption, and `machine_checked` is false. A backup plan is verified at each
+    step, so only its terminal set is checked here. A `Filter` of your own is only sampled.
 
     Args:
         safety: The filter.
@@ -122,6 +124,8 @@ def certify(
 def _certify(
     safety: Filter, time_limit: float, progress: Callable[[float], None] | None
 ) -> Certificate:
+    if isinstance(safety, BackupFilter):
+        return _certify_backup(safety)
     if not isinstance(safety, SafetyFilter):
         return _certify_by_samples(safety)
     if safety.qp.doubt:
@@ -197,6 +201,22 @@ def _certify_escape(
     return certificate("unknown", reason, undecided=1.0)
 
 
+def _certify_backup(safety: BackupFilter) -> Certificate:
+    """Each plan is proved when it is stored, so there is no domain to search."""
+    certificate = partial(Certificate, assumptions=assumptions(safety))
+    if safety.caveat:
+        return certificate("unknown", f"{safety.caveat}.", undecided=1.0)
+    rest = describe(safety.system, np.array(safety.tuning.rests[0]))
+    if not safety.at_rest[1]:
+        return certificate("unknown", f"no tube was shown to settle at {rest}.", undecided=1.0)
+    steps = "every step" if safety.horizon is None else f"each of {safety.horizon:,} steps"
+    reason = (
+        f"from a start that the filter contains, a shield guarantees {steps}. It verifies each "
+        f"plan, with its terminal set, before it relies on it, as was done here for {rest}."
+    )
+    return certificate("proved", reason, machine_checked=True)
+
+
 def _certify_by_samples(safety: Filter) -> Certificate:
     """For a filter of the user's own, whose workings are code."""
     states = samples(finite_domain(safety), _SAMPLES, np.random.default_rng(0))
@@ -223,9 +243,14 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
     if safety.dt is None:
         listed.append("The filter runs in continuous time. Holding its action voids the proof.")
     else:
-        listed.append(f"Each action is applied at once, and held for at most {safety.dt:g} s.")
+        held = "exactly" if isinstance(safety, BackupFilter) else "at most"
+        listed.append(f"Each action is applied at once, and held for {held} {safety.dt:g} s.")
     limits = "without limit" if system.inputs is None else f"within {system.inputs}"
     listed.append(f"The actuators deliver any input {limits}.")
+    if system.step:
+        listed.append("The model is given by its step, so nothing is claimed between samples.")
+    if isinstance(safety, BackupFilter):
+        return (*listed, "The filter runs in a Shield or a wrapper, which keeps its plan.")
     if escape is None:
         domain = f"stays within the domain {domain_of(safety)}"
         return (*listed, f"The state starts in the safe set, and {domain}.")

@@ -11,6 +11,7 @@ import numpy as np
 
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.continuity import never_negative
 from drcbf_gym.kernel.graph import Node, all_of, in_order, is_finite, select, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.program import Program
@@ -45,7 +46,10 @@ class Enclosure:
         self._constants = projection.pack(len(qp.owners), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
         self._quick = self._constraints_program(qp.quick_constraints)
-        self._inside = Program(self._ends, [enclose([qp.inside], self._box)[0].high])
+        edges = [each >= 0 for each in never_negative(self._levels)]
+        self._inside = Program(
+            self._ends, [enclose([all_of([qp.inside, *edges])], self._box)[0].high]
+        )
         finest = qp.tight.second_order if qp.tight else qp.quick_constraints
         self._blur = Program([*self._ends, *cell], self._blur_nodes(finest))
         nodes = [n for constraint in (*qp.quick_constraints, *finest) for n in constraint.nodes]

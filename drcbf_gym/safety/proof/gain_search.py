@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.safety.barriers import Barrier
+from drcbf_gym.safety.evolution import evolve
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.proof.cells import padded
 from drcbf_gym.safety.proof.certify import Certificate, certify
@@ -24,8 +24,6 @@ from drcbf_gym.safety.system import System
 _LEAST_SLACK, _FIRST_SLACK, _MOST_SLACK = 0.001, 0.01, 0.16
 _DECELERATIONS = (1e-4, 1e3)  # the range searched, over the input's authority
 _SLOPES = (1e-3, 2.0)  # the range searched, times the step
-_GENERATIONS = 30
-_MOST_CANDIDATES = 60  # in a generation
 _SHARE = 1 / 3  # of the time left, for a search or a proof after which there may be others
 
 
@@ -47,47 +45,62 @@ class Attempt:
 
 
 class GainSearch:
-    """Runs until `deadline`, on the clock of `working_time`, and tells `report` what it is at."""
+    """Runs until `deadline`, on the clock of `working_time`, and tells `report` what it is at.
 
-    def __init__(self, problem: Problem, deadline: float, report: Callable[[str], None]) -> None:
+    Gains that keep less than the share `least` of the domain are not worth a proof.
+    """
+
+    def __init__(
+        self, problem: Problem, deadline: float, report: Callable[[str], None], least: float = 0.0
+    ) -> None:
         self._problem, self._deadline, self._report = problem, deadline, report
+        self._least = least
         self._real_deadline = time.monotonic() + self._time_left  # with compilation counted
         report("building the constraints")
         self.trials = Trials(**vars(problem))
 
-    def run(self) -> Attempt:
+    def run(self) -> Attempt | None:
         """The proved attempt that keeps the most states, or else the most telling failure.
 
-        A proof that is too slow is followed by the easiest, so that there is a filter to return,
-        and only then by the one between.
+        A proof that is too slow is followed by the easiest, so that there is a filter to return.
+        The slack is then bisected, between one that was too slow and one that was proved or was
+        more than any gains can leave.
         """
         attempts: list[Attempt] = []
-        slack, skipped, is_between = _FIRST_SLACK, 0.0, False
+        slack, too_little, enough = _FIRST_SLACK, 0.0, math.inf
         while not attempts or self._time_left:
             parameters, trial = self._best(narrowed(self._problem.system, slack))
+            if self._least and (trial.kept < self._least or not trial.is_passed):
+                break
             if not trial.is_passed and slack == _FIRST_SLACK and self.trials.size:
                 slack = _LEAST_SLACK  # the plant may have just enough
                 continue
             # Gains that leave no slack may yet be provable, and samples may miss the safe set.
             is_last = not trial.is_passed or not trial.tested or not self.trials.size
             is_last |= slack == _MOST_SLACK
-            share = 1 if is_last or is_between else _SHARE
+            has_filter = any(each.proof for each in attempts)
+            is_only_hope = is_last and (trial.is_passed or not too_little)
+            share = 1 if has_filter or is_only_hope else _SHARE
             attempts.append(self._attempt(parameters, trial, share * self._time_left))
-            verdict = attempts[-1].proof.verdict
-            if verdict == "refuted" and not is_last:
+            proof = attempts[-1].proof
+            if proof.verdict == "refuted" and not is_last:
                 slack = min(1.6 * slack, _MOST_SLACK)
-            elif verdict == "unknown" and not (is_last or is_between):
-                slack, skipped = _MOST_SLACK, 4 * slack
-            elif 0 < skipped < _MOST_SLACK and not is_between:
-                slack, is_between = skipped, True
+                continue
+            if proof or is_last:
+                enough = slack
             else:
+                too_little = slack
+            has_filter |= bool(proof)
+            is_late = has_filter and time.monotonic() > self._real_deadline
+            if not too_little or is_late or enough < (4.1 if has_filter else 1.1) * too_little:
                 break
-            if time.monotonic() > self._real_deadline and any(each.proof for each in attempts):
-                break
+            slack = _MOST_SLACK if enough == math.inf else math.sqrt(too_little * enough)
         # An undecided filter says more than a refuted one that was asked for too much slack.
         rank = {"proved": 2, "unknown": 1, "refuted": 0}
         return max(
-            reversed(attempts), key=lambda a: (rank[a.proof.verdict], a.kept * bool(a.proof))
+            reversed(attempts),
+            key=lambda each: (rank[each.proof.verdict], each.kept * bool(each.proof)),
+            default=None,
         )
 
     @property
@@ -129,9 +142,9 @@ class GainSearch:
         ranges, curves = np.log([_DECELERATIONS, _SLOPES]), len(scales)
         end = working_time() + _SHARE * self._time_left
         # Opposed barriers leave a narrow window, far easier to find with one curve for all.
-        best = np.tile(_evolve(lambda one: loss((scales + one).ravel()), ranges, None, end), curves)
+        best = np.tile(evolve(lambda one: loss((scales + one).ravel()), ranges, None, end), curves)
         if curves > 1:
-            best = _evolve(
+            best = evolve(
                 lambda own: loss(scales.ravel() + own), np.tile(ranges, (curves, 1)), best, end
             )
         parameters = rounded(scales.ravel() + best)
@@ -141,35 +154,3 @@ class GainSearch:
 def leaves_out_a_start(safety: SafetyFilter, proof: Certificate) -> bool:
     x = proof.counterexample
     return x is not None and not safety.contains(padded(x[None]))[0]
-
-
-def _evolve(
-    loss: Callable[[Array], float], ranges: Array, start: Array | None, deadline: float
-) -> Array:
-    """Differential evolution. At the deadline, the best point so far."""
-    from scipy.optimize import differential_evolution
-
-    best, least = start, math.inf
-
-    def watched(point: Array) -> float:
-        nonlocal best, least
-        if best is not None and working_time() > deadline:
-            raise TimeoutError
-        if (value := loss(point)) < least:
-            best, least = point.copy(), value
-        return value
-
-    with suppress(TimeoutError):
-        best = differential_evolution(
-            watched,
-            ranges,
-            x0=start,
-            maxiter=_GENERATIONS * min(len(ranges) // 2, 3),
-            popsize=max(min(12, _MOST_CANDIDATES // len(ranges)), 1),
-            tol=0,
-            atol=2e-4,
-            polish=False,
-            seed=0,
-        ).x
-    assert best is not None
-    return best

@@ -39,8 +39,9 @@ def advice(
         doing = f"no gains were proved; checking whether some are with {change}"
         try:
             search = GainSearch(changed, working_time() + seconds, partial(_instead, report, doing))
-            if search.run().proof:
-                return f"{cause}With {change}, `tune` finds gains and proves them."
+            if (best := search.run()) and best.proof:
+                gains = ", ".join(repr(each.gains) for each in best.safety.barriers)
+                return f"{cause}With {change}, `tune` finds gains and proves them: {gains}."
         except DesignError:
             pass
         in_vain.append(change)
@@ -72,9 +73,9 @@ def _changes(
         yield "", "tight=True", replace(problem, tight=True)
     if weakness := _weakest_limit(limits, trials, failed):
         yield with_inputs(*weakness)
-    if np.isfinite([limits.low, limits.high]).any():
-        low, high = np.minimum(limits.low, 2 * limits.low), np.maximum(limits.high, 2 * limits.high)
-        yield with_inputs(Bounds(low, high), "The inputs are too weak. ")
+    twice = Bounds(np.minimum(limits.low, 2 * limits.low), np.maximum(limits.high, 2 * limits.high))
+    if twice != limits:
+        yield with_inputs(twice, "The inputs are too weak. ")
     if dt is not None:
         yield "The step is too long. ", f"dt={dt / 4:g}", replace(problem, dt=dt / 4)
     if (region := system.disturbances) is not None:
@@ -84,7 +85,8 @@ def _changes(
             else Bounds(region.low / 2, region.high / 2)
         )
         changed = replace(problem, system=system.replace(disturbances=half))
-        yield "The disturbance is too strong. ", f"disturbances={half}", changed
+        if half != region:
+            yield "The disturbance is too strong. ", f"disturbances={half}", changed
 
 
 def _weakest_limit(limits: Bounds, trials: Trials, failed: Attempt) -> tuple[Bounds, str] | None:
@@ -99,7 +101,7 @@ def _weakest_limit(limits: Bounds, trials: Trials, failed: Attempt) -> tuple[Bou
     ends, need = np.array([limits.low, limits.high]), needed[k, j]
     cause = (
         f"The {'upper' if side else 'lower'} limit of input {j}, {ends[side, j]:g}, is too weak: "
-        f"the best gains found need {need:.3g}. "
+        f"the {'best gains found' if trials.size else 'barriers as given'} need {need:.3g}. "
     )
     ends[side, j] = float(f"{need + (1 if side else -1) * _SPARE * abs(need):.2g}")
     return (Bounds(*ends), cause) if excess[side, k, j] > 0 and ends[0, j] <= ends[1, j] else None

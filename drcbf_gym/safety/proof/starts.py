@@ -1,5 +1,6 @@
 """The states from which a run may start, which the safe set must hold."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from drcbf_gym.safety.proof.cells import padded, run_wide
 from drcbf_gym.safety.proof.search import edge_between, samples
 from drcbf_gym.safety.sets import Bounds
 
-_SAMPLES = 2048
+_SAMPLES, _FEW_SAMPLES = 2048, 128  # the second where each takes a search for a plan
 _MOST_BOXES = 2**15  # open at once
 
 
@@ -33,7 +34,8 @@ class Starts:
     def __init__(self, safety: Filter, given: Bounds | ArrayLike, size: int) -> None:
         self._functions = [b for _, b in safety.constraint_functions]
         self._spare = len(safety.system.states) - size
-        domain, free = finite_domain(safety), domain_of(safety).free[:size]
+        domain, known = finite_domain(safety), domain_of(safety)
+        free, angles = known.free[:size], known.angles[:size]
         low, high = domain.low[:size], domain.high[:size]
         if isinstance(given, Bounds):
             if len(given) != size:
@@ -45,13 +47,21 @@ class Starts:
             ends = np.where(is_any, [low, high], ends)
         else:
             ends = np.atleast_2d(vectors(given, size, "list of starts"))
-        for k, i in np.argwhere(~free & ((ends < low) | (ends > high)))[:1]:
+        middle = ends.mean(axis=0) if isinstance(given, Bounds) else ends
+        with np.errstate(invalid="ignore"):
+            turns = np.where(angles, np.round((middle - (low + high) / 2) / math.tau), 0)
+        near = ends - math.tau * np.nan_to_num(turns, posinf=0, neginf=0)
+        for k, i in np.argwhere(~free & ((near < low) | (near > high)))[:1]:
             raise ValueError(
                 f"The starts reach {safety.system.states[i]} = {ends[k, i]:g}, beyond the domain's "
                 f"{low[i]:g} to {high[i]:g}, where nothing is proved. Widen the domain."
             )
         self._box = Bounds(*ends) if isinstance(given, Bounds) else None
-        drawn = samples(self._box, _SAMPLES, np.random.default_rng(0)) if self._box else ends
+        drawn = (
+            samples(self._box, _SAMPLES if safety.qp else _FEW_SAMPLES, np.random.default_rng(0))
+            if self._box
+            else ends
+        )
         counts = self._counts(drawn)
         self.states = drawn[counts]
         if not counts.any():
@@ -100,6 +110,9 @@ class Starts:
 
     @staticmethod
     def _missed(safety: Filter, states: Array) -> Array | None:
-        if not len(states) or (inside := safety.contains(padded(states))).all():
+        if (
+            not len(states)
+            or (inside := safety.contains(padded(states) if safety.qp else states)).all()
+        ):
             return None
         return states[np.argmin(inside)].copy()

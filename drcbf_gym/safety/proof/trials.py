@@ -19,7 +19,7 @@ from drcbf_gym.safety.proof.cells import Cells, local_constraints, run_wide, wor
 from drcbf_gym.safety.proof.search import edge_between, samples
 from drcbf_gym.safety.proof.starts import Starts
 from drcbf_gym.safety.sets import Bounds
-from drcbf_gym.safety.system import Equations, System, input_limits
+from drcbf_gym.safety.system import System, affine_equations, input_limits
 
 _SAMPLES = 4096
 _FEW = 128
@@ -57,7 +57,7 @@ class Trials:
     ) -> None:
         self._system, self._barriers, self._dt, self._tight = system, barriers, dt, tight
         self.step = dt or _CONTINUOUS_STEP
-        equations = Equations(system)
+        equations = affine_equations(system)
         self._curves = [0 if b.gains else relative_degree(equations, b) - 1 for b in barriers]
         self.size = 2 * sum(self._curves)
         count = len(system.states)
@@ -202,9 +202,10 @@ def _with_constants(system: System, count: int) -> System:
         )
 
     return system.replace(
-        states=size + count,
+        states=[*system.states, *(f"{max(system.states, key=len)} gain {i}" for i in range(count))],
         drift=padded(system.drift),
         input_matrix=padded(system.input_matrix),
         disturbance_matrix=padded(system.disturbance_matrix),
+        dynamics=None,
         domain=domain and Bounds(*_beside(np.array([domain.low, domain.high]), np.ones(count))),
     )

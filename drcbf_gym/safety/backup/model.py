@@ -1,0 +1,165 @@
+"""The backup filter's compiled expressions. Only `remainder` and `floors` are trusted.
+
+Each reads z, which is x and then u. The rate F includes the mean disturbance, and for a system that
+is given by its step it is the change in one step.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from drcbf_gym.errors import DesignError
+from drcbf_gym.kernel.derivatives import gradient, jumps
+from drcbf_gym.kernel.graph import Node, constant, is_finite, maximum, minimum, select, variables
+from drcbf_gym.kernel.intervals import Interval, enclose
+from drcbf_gym.kernel.lowering import lower
+from drcbf_gym.kernel.program import Program
+from drcbf_gym.kernel.tracing import Traced
+from drcbf_gym.safety import motion
+from drcbf_gym.safety.sets import Ball
+from drcbf_gym.safety.system import Equations, System
+
+_SLICES = 3  # of the way out to a disturbed tube's edge, each with its own bound on the slopes
+_PIECES_IN_A_STAGE = 3  # of `pieces_for`, that one Runge-Kutta stage of the planner covers
+_ZERO = Interval.of(0)
+
+
+class Model:
+    """`half_ranges` are those of a box around the disturbances."""
+
+    def __init__(self, system: System, constraints: Sequence[Traced], dt: float) -> None:
+        self._equations = equations = Equations(system)
+        region, count = system.disturbances, system.disturbance_size * equations.is_disturbed
+        if count and region is None:
+            raise DesignError(
+                "A backup plan needs a bound. Give the System disturbances=Bounds(...)."
+            )
+        mean, self.half_ranges = np.zeros(count), np.zeros(count)
+        if isinstance(region, Ball):
+            self.half_ranges += region.radius
+        elif region is not None and count:
+            mean = (region.low + region.high) / 2
+            self.half_ranges = np.maximum(region.high - mean, mean - region.low) * (1 + 2.0**-50)
+        self._h, self._dt = equations.h[:, :count], dt
+        self._rate = equations.rate + self._h @ ca.DM(mean) if mean.any() else equations.rate
+        if system.step:
+            self._rate -= equations.x
+        self._b = ca.vertcat(*(b.symbolic(equations.x) for b in constraints))
+        self._symbols = ca.vertcat(equations.x, equations.u)
+        self._n, self._z = len(system.states), variables(self._symbols.numel())
+        self._rates, self._spread = self._lower(self._rate), self._lower(self._h.T)
+
+    @cached_property
+    def linear(self) -> Program:
+        """From z to F, then ∂F/∂z and h row by row. Any values would be sound."""
+        return Program(self._z, self._linear)
+
+    @cached_property
+    def remainder(self) -> Program:
+        """From `linear`'s results, a centre and a box's two ends to a bound on each entry of
+
+        F(z) + h(x)d − (F₀ + J₀(z − centre) + h₀d),   for z in the box and d in its range.
+        """
+        n, size, count = self._n, len(self._z), len(self.half_ranges)
+        given, centre, low, high = map(variables, (len(self._linear), size, size, size))
+        # A constant slope is known to be what `linear` gave, which saves most of the work.
+        used = given[:n] + [
+            own if own.is_constant else each
+            for own, each in zip(self._linear[n:], given[n:], strict=True)
+        ]
+        box = dict(zip(self._z, map(Interval, low, high), strict=True))
+        slices = _SLICES if self.half_ranges.any() else 1
+        values, slopes, reach = _mean_value(self._rates, box, centre, slices)
+        spread, bounds = enclose(self._spread, box), []
+        for i in range(n):
+            error = abs(values[i] - Interval.of(used[i]))
+            for j in range(size):
+                misses = [_miss(each[i][j], used[n + i * size + j]) for each in slopes]
+                error += sum(misses, _ZERO) / Interval.of(slices) * reach[j]
+            for j, half in enumerate(self.half_ranges.tolist()):
+                own = used[n + n * size + i * count + j]
+                error += _miss(spread[i * count + j], own) * Interval.of(half)
+            bounds.append(error.high)
+        return Program([*given, *centre, *low, *high], bounds)
+
+    @cached_property
+    def floors(self) -> Program:
+        """From the two ends of a box of states to a lower bound on each b."""
+        low, high, nodes = variables(self._n), variables(self._n), self._lower(self._b)
+        box = dict(zip(self._z, map(Interval, low, high), strict=False))
+        centre = [0.5 * (a + b) for a, b in zip(low, high, strict=True)]
+        values, (slopes,), reach = _mean_value(nodes, box, centre, 1)
+        floors = []
+        for plain, value, row in zip(enclose(nodes, box), values, slopes, strict=True):
+            fall = sum((abs(a) * b for a, b in zip(row, reach, strict=True)), _ZERO)
+            finer = (value - fall).low
+            floors.append(select(is_finite(finer), maximum(plain.low, finer), plain.low))
+        return Program([*low, *high], floors)
+
+    @cached_property
+    def advance(self) -> Program:
+        """From z to the next x, F and each b."""
+        return Program(self._z, self._lower(self._stage))
+
+    @cached_property
+    def slopes(self) -> Program:
+        """`advance`'s results, and then their Jacobian row by row, with 0 where it has none."""
+        jacobian = self._lower(ca.jacobian(self._stage, self._symbols).T)
+        finite = [
+            each if each.is_constant else select(is_finite(each), each, 0) for each in jacobian
+        ]
+        return Program(self._z, [*self._lower(self._stage), *finite])
+
+    @cached_property
+    def _linear(self) -> list[Node]:
+        held = jumps(self._rates)
+        slopes = [each for rate in self._rates for each in gradient(rate, self._z, held)]
+        return [*self._rates, *slopes, *self._spread]
+
+    @cached_property
+    def _stage(self) -> ca.SX:
+        equations = self._equations
+        x, rate = equations.x, ca.Function("rate", [equations.x, equations.u], [self._rate])
+        if equations.system.step:
+            return ca.vertcat(x + self._rate, self._rate, self._b)
+        stages = -(-motion.pieces_for(equations, self._dt) // _PIECES_IN_A_STAGE)
+        h = self._dt / stages
+        for _ in range(stages):
+            slopes = [rate(x, equations.u)]
+            for share in (0.5, 0.5, 1):
+                slopes.append(rate(x + share * h * slopes[-1], equations.u))
+            x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+        return ca.vertcat(x, self._rate, self._b)
+
+    def _lower(self, expression: ca.SX) -> list[Node]:
+        return lower([expression], self._symbols, self._z)
+
+
+def _mean_value(
+    outputs: list[Node], box: dict[Node, Interval], centre: list[Node], slices: int
+) -> tuple[list[Interval], list[list[list[Interval]]], list[Interval]]:
+    """The outputs at the centre, their slopes on each slice of the way out, and that way's length.
+
+    Whatever can jump takes its whole range over the box in the first two, and so bounds its jump.
+    """
+    held, z = list(jumps(outputs)), list(box)
+    frozen = dict(zip(held, enclose(held, box), strict=True))
+    here = list(map(Interval.of, centre))
+    ways = [box[each] - at for each, at in zip(z, here, strict=True)]
+    ways = [Interval(minimum(each.low, 0), maximum(each.high, 0)) for each in ways]
+    rows, slopes = [gradient(output, z, set(held)) for output in outputs], []
+    for k in range(1, slices + 1):
+        share = Interval.of(min(k / slices * (1 + 2.0**-50), 1))
+        part = {each: at + way * share for each, at, way in zip(z, here, ways, strict=True)}
+        flat = iter(enclose([each for row in rows for each in row], part | frozen))
+        slopes.append([[next(flat) for _ in row] for row in rows])
+    values = enclose(outputs, dict(zip(z, here, strict=True)) | frozen)
+    return values, slopes, [Interval.of(abs(way).high) for way in ways]
+
+
+def _miss(bounds: Interval, used: Node) -> Interval:
+    if bounds.is_point and bounds.low is used:
+        return Interval.of(constant(0))
+    return Interval.of(abs(bounds - Interval.of(used)).high)

@@ -1,0 +1,350 @@
+"""The planner: iterative LQR toward rest, anywhere that the constraints allow.
+
+Nothing here is trusted, so a fault costs only permissiveness. The cost is the size of the state's
+rate, which grows along the plan, and a barrier on each constraint and input limit, less the room
+that the tube takes.
+"""
+
+import math
+
+import numpy as np
+
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.dense import assign, diagonal, multiply, solve_definite
+from drcbf_gym.kernel.jit import inner, shaped, view
+from drcbf_gym.kernel.program import run
+from drcbf_gym.safety.backup import tube
+from drcbf_gym.safety.backup.layout import (
+    B_SCALE,
+    HIGH,
+    LOW,
+    SCALE,
+    WEIGHT,
+    Plant,
+    Work,
+    columns,
+    gain_of,
+)
+
+# The barrier acts on slack below _REACH, as a share of its scale, and is quadratic below _KNEE.
+_BARRIER, _REACH, _KNEE, _BUFFER = 0.01, 0.1, 0.003, 0.003
+_FIRST_WEIGHT, _LAST_WEIGHT, _REST_WEIGHT = 3e-4, 0.1, 300.0
+_AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
+_DAMPING, _FROZEN = 1e-4, 1e12
+_LINE_SEARCH = 6
+_HESSIAN, _VALUE, _PRODUCT, _PIVOT = range(tube.FIRST_FREE_MATRIX, tube.FIRST_FREE_MATRIX + 4)
+
+
+@view
+def _jacobian(plant: Plant, stage: Array) -> Array:
+    """Of the next state, the rate and each b, which the stage begins with."""
+    count = 2 * plant.n + plant.constraints
+    return shaped(stage[count:], (count, plant.n + plant.m))
+
+
+@view
+def _policy(plant: Plant, stage: Array) -> Array:
+    """The feedback gain, and in a last column the change of input. The backoffs follow it."""
+    count = 2 * plant.n + plant.constraints
+    return shaped(stage[count * (1 + plant.n + plant.m) :], (plant.m, plant.n + 1))
+
+
+@view
+def _backoffs(plant: Plant, stage: Array) -> Array:
+    return stage[stage.size - plant.constraints :]
+
+
+@inner
+def _barrier(slack: float) -> tuple[float, float, float]:
+    """Its value, slope and curvature."""
+    slack -= _BUFFER
+    if slack >= _REACH:
+        return 0.0, 0.0, 0.0
+    at = max(slack, _KNEE)
+    value, slope = at / _REACH - 1 - math.log(at / _REACH), 1 / _REACH - 1 / at
+    beyond, curvature = slack - at, 1 / (at * at)
+    value += beyond * (slope + curvature * beyond / 2)
+    return _BARRIER * value, _BARRIER * (slope + curvature * beyond), _BARRIER * curvature
+
+
+@inner
+def _weight(plant: Plant, k: int) -> float:
+    """Of a squared rate over its scale."""
+    share, time = k / plant.steps, plant.steps * plant.dt / 4
+    running = (_FIRST_WEIGHT + _LAST_WEIGHT * share**4) * 50 / plant.steps
+    return (_REST_WEIGHT if k == plant.steps else running) * time * time
+
+
+@inner
+def _input_slack(plant: Plant, row: Array, j: int, side: int) -> float:
+    table, at = plant.table, plant.n + j
+    slack = row[at] - table[LOW, j] if side > 0 else table[HIGH, j] - row[at]
+    return (slack - row[columns(plant.n, plant.m).room + at]) / table[SCALE, at]
+
+
+@inner
+def _cost(
+    plant: Plant, k: int, row: Array, values: Array, backoffs: Array, wish: Array, pull: float
+) -> tuple[float, float]:
+    """A stage's cost and its least slack."""
+    n, table, cost, least = plant.n, plant.table, 0.0, math.inf
+    if k == 0:
+        for j in range(plant.m if pull < math.inf else 0):
+            cost += pull * ((row[n + j] - wish[j]) / table[SCALE, n + j]) ** 2
+        return cost, least
+    for i in range(n):
+        cost += (values[n + i] / table[SCALE, i]) ** 2
+    if k == plant.steps and not cost * (plant.steps * plant.dt / 4) ** 2 <= _AT_REST**2:
+        least = -_BUFFER
+    cost *= _weight(plant, k)
+    for c in range(plant.constraints):
+        slack = (values[2 * n + c] - backoffs[c]) / table[B_SCALE, c]
+        cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
+    for j in range(plant.m):
+        for side in range(-1, 2 if table[LOW, j] < table[HIGH, j] else -1, 2):
+            slack = _input_slack(plant, row, j, side)
+            cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
+    return cost, least
+
+
+@inner
+def expand(plant: Plant, work: Work, plan: Array, wish: Array, pull: float) -> tuple[float, float]:
+    """Linearise along the plan. Returns its cost and its least slack."""
+    n, room, cost, least = plant.n, columns(plant.n, plant.m).room, 0.0, math.inf
+    for k in range(plant.steps + 1):
+        row, stage = plan[k], work.stages[k]
+        run(plant.slopes, row, stage)
+        jacobian, backoffs = _jacobian(plant, stage), _backoffs(plant, stage)
+        for c in range(plant.constraints):
+            around = corner = along = 0.0
+            for i in range(n):
+                slope = jacobian[2 * n + c, i]
+                move = 0.0 if plant.is_update else slope * (stage[i] - row[i])
+                around += abs(slope) * row[room + i]
+                corner, along = corner + abs(move), along + move
+            # A step's box has corners that the path between its ends does not reach.
+            backoffs[c] = 1.05 * around + 0.6 * (corner - abs(along))
+        more, slack = _cost(plant, k, row, stage, backoffs, wish, pull)
+        cost, least = cost + more, np.minimum(least, slack)
+    return cost, least
+
+
+@inner
+def roll_out(
+    plant: Plant,
+    work: Work,
+    x: Array,
+    plan: Array,
+    out: Array,
+    share: float,
+    wish: Array,
+    pull: float,
+) -> float:
+    """Fly each stage's policy from x, with this share of its change. Returns the cost."""
+    n, m, room, cost = plant.n, plant.m, columns(plant.n, plant.m).room, 0.0
+    for k in range(plant.steps + 1):
+        old, row, policy = plan[k], out[k], _policy(plant, work.stages[k])
+        for i in range(n):
+            row[i] = work.results[i] if k else x[i]
+        for j in range(m):
+            u = old[n + j] + share * policy[j, n]
+            for i in range(n):
+                u += policy[j, i] * (row[i] - old[i])
+            is_clipped = k == 0 or plant.table[LOW, j] == plant.table[HIGH, j]
+            row[n + j] = min(max(u, plant.table[LOW, j]), plant.table[HIGH, j]) if is_clipped else u
+        if k == 0 and pull == math.inf:
+            for j in range(m):
+                row[n + j] = wish[j]
+        for i in range(n + m):
+            row[room + i] = old[room + i]
+        run(plant.advance, row, work.results)
+        cost += _cost(plant, k, row, work.results, _backoffs(plant, work.stages[k]), wish, pull)[0]
+    return cost
+
+
+@inner
+def adopt_gains(plant: Plant, work: Work, plan: Array) -> None:
+    """Make the plan's own controller the policy that `roll_out` flies."""
+    for k in range(plant.steps + 1):
+        policy = _policy(plant, work.stages[k])
+        assign(policy, gain_of(plan[k], plant.n, plant.m), plant.m, plant.n)
+        for j in range(plant.m):
+            policy[j, plant.n] = 0.0
+
+
+@inner
+def improve(
+    plant: Plant,
+    work: Work,
+    x: Array,
+    plan: Array,
+    trial: Array,
+    cost: float,
+    wish: Array,
+    pull: float,
+) -> bool:
+    """One step from the plan that `expand` has just seen. Returns whether the cost fell."""
+    solve_policies(plant, work, plan, wish, pull)
+    for attempt in range(_LINE_SEARCH):
+        if roll_out(plant, work, x, plan, trial, 0.35**attempt, wish, pull) < cost:
+            assign(plan, trial, plant.steps + 1, plant.n + plant.m)
+            return True
+    return False
+
+
+@inner
+def solve_policies(plant: Plant, work: Work, plan: Array, wish: Array, pull: float) -> None:
+    """`pull` draws the first input to `wish`, and holds it there if it is infinite."""
+    n, both, hessian = plant.n, plant.n + plant.m, work.matrices[_HESSIAN]
+    diagonal(work.matrices[_VALUE], 0.0, n, n + 1)
+    for k in range(plant.steps, -1, -1):
+        row, stage = plan[k], work.stages[k]
+        _quadratic(plant, k, row, stage, hessian, wish, pull)
+        _add_future(plant, work, stage)
+        for j in range(plant.m):
+            low, high, slope = plant.table[LOW, j], plant.table[HIGH, j], hessian[n + j, both]
+            is_blocked = row[n + j] <= low if slope > 0 else row[n + j] >= high
+            if low == high or (k == 0 and (is_blocked or pull == math.inf)):
+                hessian[n + j, n + j] *= _FROZEN
+        _minimise(plant, work, _policy(plant, stage))
+
+
+@inner
+def _quadratic(
+    plant: Plant, k: int, row: Array, stage: Array, hessian: Array, wish: Array, pull: float
+) -> None:
+    """A stage's Gauss-Newton Hessian, with its gradient as a last column."""
+    n, both, table, jacobian = plant.n, plant.n + plant.m, plant.table, _jacobian(plant, stage)
+    diagonal(hessian, 0.0, both, both + 1)
+    for at in range(n, both):
+        scale, j = table[SCALE, at], at - n
+        hessian[at, at] = _DAMPING / scale**2
+        if k == 0 and pull < math.inf:
+            hessian[at, at] += 2 * pull / scale**2
+            hessian[at, both] = 2 * pull * (row[at] - wish[j]) / scale**2
+        for side in range(-1, 2 if k else -1, 2):
+            _, slope, curvature = _barrier(_input_slack(plant, row, j, side))
+            hessian[at, at] += curvature / scale**2
+            hessian[at, both] += side * slope / scale
+    for r in range(n, 2 * n + plant.constraints if k else 0):
+        if r < 2 * n:
+            curvature = 2 * _weight(plant, k) / table[SCALE, r - n] ** 2
+            slope = curvature * stage[r]
+        else:
+            scale = table[B_SCALE, r - 2 * n]
+            _, slope, curvature = _barrier((stage[r] - _backoffs(plant, stage)[r - 2 * n]) / scale)
+            slope, curvature = slope / scale, curvature / scale**2
+        for i in range(both if curvature else 0):
+            if jacobian[r, i] != 0:
+                hessian[i, both] += slope * jacobian[r, i]
+                for j in range(both):
+                    hessian[i, j] += curvature * jacobian[r, i] * jacobian[r, j]
+
+
+@inner
+def _add_future(plant: Plant, work: Work, stage: Array) -> None:
+    n, both, jacobian = plant.n, plant.n + plant.m, _jacobian(plant, stage)
+    value, product, hessian = (
+        work.matrices[_VALUE],
+        work.matrices[_PRODUCT],
+        work.matrices[_HESSIAN],
+    )
+    multiply(product, value, jacobian, n, n, both)
+    for r in range(n):
+        product[r, both] = value[r, n]
+        for i in range(both):
+            if jacobian[r, i] != 0:
+                for j in range(both + 1):
+                    hessian[i, j] += jacobian[r, i] * product[r, j]
+
+
+@inner
+def _minimise(plant: Plant, work: Work, policy: Array) -> None:
+    """The best policy for the Hessian at hand, and the value that it leaves."""
+    n, m = plant.n, plant.m
+    value, pivot, hessian = work.matrices[_VALUE], work.matrices[_PIVOT], work.matrices[_HESSIAN]
+    for j in range(m):
+        for i in range(m):
+            pivot[j, i] = hessian[n + j, n + i]
+        for i in range(n + 1):
+            policy[j, i] = -hessian[n + j, i if i < n else n + m]
+    solve_definite(pivot, policy, m, n + 1)
+    for r in range(n):
+        for i in range(r, n + 1):
+            entry = hessian[r, i if i < n else n + m]
+            for j in range(m):
+                entry += hessian[r, n + j] * policy[j, i]
+            value[r, i] = entry
+            if i < n:
+                value[i, r] = entry
+
+
+@inner
+def come_to_rest(plant: Plant, work: Work, z: Array) -> bool:
+    """Move a state and an input to a near point at which the rate is zero, by Newton's method."""
+    n, both, scales = plant.n, plant.n + plant.m, plant.table[SCALE]
+    stage, normal, step = work.stages[plant.steps], work.matrices[_PIVOT], work.matrices[_PRODUCT]
+    jacobian, size = _jacobian(plant, stage), math.inf
+    for _ in range(12):
+        run(plant.slopes, z, stage)
+        size = 0.0
+        for r in range(n):
+            size += abs(stage[n + r]) * plant.dt / scales[r]
+            for j in range(plant.m):
+                jacobian[n + r, n + j] *= plant.table[LOW, j] < plant.table[HIGH, j]
+        if not size > 1e-15:
+            break
+        for r in range(n):
+            step[r, 0] = stage[n + r]
+            for s in range(n):
+                normal[r, s] = 0.0
+                for i in range(both):
+                    normal[r, s] += jacobian[n + r, i] * jacobian[n + s, i] * scales[i] ** 2
+            normal[r, r] += 1e-10 * normal[r, r] + 1e-20 * (scales[r] / plant.dt) ** 2
+        solve_definite(normal, step, n, 1)
+        for i in range(both):
+            move = 0.0
+            for r in range(n):
+                move += jacobian[n + r, i] * step[r, 0] * scales[i]
+            z[i] -= min(max(move, -0.5), 0.5) * scales[i]
+    return size <= 1e-10
+
+
+@inner
+def finish(plant: Plant, work: Work, plan: Array) -> None:
+    """Put the end of a plan that `expand` has seen at rest, and give each row its LQR gain."""
+    n, both, table, hessian = plant.n, plant.n + plant.m, plant.table, work.matrices[_HESSIAN]
+    come_to_rest(plant, work, plan[plant.steps])
+    diagonal(work.matrices[_VALUE], 0.0, n, n + 1)
+    policy = shaped(work.results, (plant.m, n + 1))
+    for k in range(plant.steps + plant.block, -1, -1):
+        diagonal(hessian, 0.0, both, both + 1)
+        for i in range(both):
+            is_pinned = i >= n and table[LOW, i - n] == table[HIGH, i - n]
+            hessian[i, i] = table[WEIGHT, i] / table[SCALE, i] ** 2 * (1e100 if is_pinned else 1)
+        _add_future(plant, work, work.stages[min(k, plant.steps)])
+        _minimise(plant, work, policy)
+        gain = gain_of(plan[min(k, plant.steps)], n, plant.m)
+        assign(gain, policy, plant.m, n)
+        # A carry is input that is still owed, so the feedback sees the state as if it were paid.
+        jacobian = _jacobian(plant, work.stages[min(k, plant.steps)])
+        for j in range(plant.m):
+            for i in range(n, both):
+                gain[j, i] = 0.0
+                for r in range(n if plant.carried > n else 0):
+                    gain[j, i] += gain[j, r] * jacobian[r, i]
+
+
+@inner
+def note_room(plant: Plant, verified: Array, plan: Array) -> None:
+    """Leave, from now on, the room that the verified plan's tube took."""
+    n, at = plant.n, columns(plant.n, plant.m)
+    for i in range(n):
+        before = 0.0
+        for k in range(plant.steps + 1):
+            row, end = verified[k], verified[min(k + (not plant.is_update), plant.steps), i]
+            taken = max(min(row[i], end) - row[at.low + i], row[at.high + i] - max(row[i], end))
+            plan[k, at.room + i], before = max(taken, 0.0 if plant.is_update else before), taken
+    for k in range(plant.steps + 1):
+        for j in range(plant.m):
+            plan[k, at.room + n + j] = 1.05 * verified[k, at.spread + j]

@@ -1,0 +1,294 @@
+"""The verifier's step: a zonotope that holds every state that the backup controller can lead to.
+
+This file and terminal.py are trusted, and take the plan as any numbers at all. Every test is
+written so that a NaN fails it. docs/guarantee.md has the proof.
+"""
+
+import math
+
+import numpy as np
+
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.dense import diagonal, multiply, total, weigh
+from drcbf_gym.kernel.exponential import BOW, GAIN, MATRICES, PSI, SWAY, integrate
+from drcbf_gym.kernel.jit import inner, shaped, view
+from drcbf_gym.kernel.program import run
+from drcbf_gym.safety.backup.layout import (
+    CAST,
+    DISTURBANCE,
+    HALF_GAP,
+    HIGH,
+    LOW,
+    SCALE,
+    Plant,
+    Work,
+    columns,
+    gain_of,
+)
+
+# Of the sizes of its terms: covers every rounding in a step, and the exponential's error.
+ROUNDING = 2.0**-35
+_GUESSES = 6
+
+# Outcomes. After BROKEN the tube is still known, and after LOST it is not.
+LOST, BROKEN, KEPT = range(3)
+# Rows of `Work.vectors`. The first four have the inputs' entries after the states'.
+POINT, BOX_LOW, BOX_HIGH, _REACH = range(4)
+CENTRE, RADIUS, SPEED, NOISE, GUESS, _PUSH, _SHOVE, _NEXT, _APPLIED, _CARRY, _STRAY = range(4, 15)
+FIRST_FREE_VECTOR = 15
+# Of `Work.matrices`: the closed loop, and the generators that each step adds.
+LOOP, FRESH, _OPEN = range(MATRICES, MATRICES + 3)
+FIRST_FREE_MATRIX = MATRICES + 3
+
+
+@inner
+def control(plant: Plant, row: Array, x: Array, carry: Array, u: Array) -> None:
+    """The backup controller. Discrete inputs carry their rounding error into the next step."""
+    n, gain = plant.n, gain_of(row, plant.n, plant.m)
+    for j in range(plant.m):
+        command = row[n + j]
+        for i in range(n):
+            command += gain[j, i] * (x[i] - row[i])
+        for i in range(n, plant.carried):
+            command += gain[j, i] * carry[i - n]
+        u[j] = np.minimum(np.maximum(command, plant.table[LOW, j]), plant.table[HIGH, j])
+    for j in range(plant.carried - n):
+        wanted, u[j] = u[j] + carry[j], plant.levels[j, 0]
+        for level in plant.levels[j]:
+            u[j] = level if abs(level - wanted) < abs(u[j] - wanted) else u[j]
+        carry[j] = wanted - u[j]
+
+
+@inner
+def follow(plant: Plant, work: Work, x: Array, plan: Array) -> tuple[int, int]:
+    """Follow the tube from x to the rest point. Returns the outcome and the generators' count.
+
+    They are then in the first of `work.generators`.
+    """
+    n, m, size, v = plant.n, plant.m, plant.carried, work.vectors
+    for i in range(size):
+        v[CENTRE, i], v[RADIUS, i], v[GUESS, i] = x[i] if i < n else 0.0, 0.0, 0.0
+    outcome, count, steps = KEPT, 0, plant.steps + plant.linger
+    for k in range(steps):
+        row, following = plan[min(k, plant.steps)], plan[min(k + 1, plant.steps)]
+        now, after = work.generators[(k + steps) % 2], work.generators[(k + steps + 1) % 2]
+        gain = gain_of(row, n, m)
+        multiply(now[size:], gain, now, m, size, count)
+        if not _command(plant, work, row, now, count, k == 0):
+            outcome = BROKEN
+        for i in range(n):
+            v[POINT, i] = v[CENTRE, i] if plant.is_update else (row[i] + following[i]) / 2
+        growth = linearise(plant, work, gain, k > 0)
+        multiply(after, work.matrices[LOOP], now, size, size, count)
+        for i in range(size):
+            for j in range(plant.disturbances + size - n):
+                after[i, count + j] = work.matrices[FRESH, i, j]
+        count += plant.disturbances + size - n
+        _move_centre(plant, work)
+        for i in range(size):
+            radius = total(after[i], count)
+            if i < n:
+                v[BOX_LOW, i], v[BOX_HIGH, i] = (
+                    v[CENTRE, i] - v[RADIUS, i],
+                    v[CENTRE, i] + v[RADIUS, i],
+                )
+            if i < n and not plant.is_update:
+                v[BOX_LOW, i] = np.minimum(v[BOX_LOW, i], v[_NEXT, i] - radius)
+                v[BOX_HIGH, i] = np.maximum(v[BOX_HIGH, i], v[_NEXT, i] + radius)
+            v[CENTRE, i], v[RADIUS, i] = v[_NEXT, i] if i < n else v[_CARRY, i - n], radius
+        if not enclose_step(plant, work, row, growth):
+            return LOST, count
+        if not keeps_constraints(plant, work, row, k > plant.steps):
+            outcome = BROKEN
+        for i in range(size):
+            for j in range(n):
+                after[i, count + j] = v[NOISE, i] if i == j else 0.0
+            v[RADIUS, i] += v[NOISE, i] if i < n else 0.0
+        count += n
+    return outcome, count
+
+
+@inner
+def _command(plant: Plant, work: Work, row: Array, now: Array, count: int, is_first: bool) -> bool:
+    """Bound the input that is applied. Returns whether the command is surely within limits."""
+    n, m, size, v = plant.n, plant.m, plant.carried, work.vectors
+    gain, is_within = gain_of(row, n, m), True
+    for j in range(m):
+        v[_CARRY, j] = 0.0
+    if is_first:  # the state is known, and so is the input
+        control(plant, row, v[CENTRE], v[_CARRY], v[_APPLIED])
+    for j in range(m):
+        command, spread, stray = v[_APPLIED, j], 0.0, 0.0
+        if not is_first:
+            command, spread = row[n + j], total(now[size + j], count)
+            for i in range(size):
+                command += gain[j, i] * (v[CENTRE, i] - (row[i] if i < n else 0.0))
+            v[_APPLIED, j], stray = command, spread
+            if size > n:
+                v[_APPLIED, j] += v[CENTRE, n + j]
+                stray += v[RADIUS, n + j] + plant.table[HALF_GAP, j]
+        is_within &= set_input(plant, work, j, command, spread, v[_APPLIED, j], stray)
+        is_within &= abs(v[_CARRY, j]) <= plant.table[HALF_GAP, j]
+        v[_STRAY, j] = stray
+        row[columns(n, m).spread + j] = abs(command - row[n + j]) + spread
+    return is_within
+
+
+@inner
+def set_input(
+    plant: Plant, work: Work, j: int, command: float, spread: float, applied: float, stray: float
+) -> bool:
+    """Input j's point and box. Returns whether command ± spread is within the limits."""
+    low, high, v = plant.table[LOW, j], plant.table[HIGH, j], work.vectors
+    v[POINT, plant.n + j] = command
+    v[BOX_LOW, plant.n + j] = np.minimum(np.maximum(applied - stray, low), command)
+    v[BOX_HIGH, plant.n + j] = np.maximum(np.minimum(applied + stray, high), command)
+    return low <= command - spread and command + spread <= high
+
+
+@view
+def slopes_of(plant: Plant, work: Work) -> Array:
+    return shaped(work.arguments[plant.n :], (plant.n, plant.n + plant.m))
+
+
+@view
+def _spread_of(plant: Plant, work: Work) -> Array:
+    n = plant.n
+    return shaped(work.arguments[n + n * (n + plant.m) :], (n, plant.disturbances))
+
+
+@inner
+def linearise(plant: Plant, work: Work, gain: Array, is_rounded: bool) -> float:
+    """Fill LOOP and FRESH for a step around POINT. Returns the exponential's growth."""
+    n, m, size, count = plant.n, plant.m, plant.carried, plant.disturbances
+    run(plant.linear, work.vectors[POINT], work.arguments)
+    slopes, matrices, growth = slopes_of(plant, work), work.matrices, 1.0
+    if plant.is_update:
+        for matrix in (PSI, GAIN, BOW, SWAY):
+            diagonal(matrices[matrix], 1.0 if matrix <= GAIN else 0.0, n, n)
+    else:
+        growth = integrate(slopes, n, plant.dt, plant.table[SCALE], matrices)
+    opened, loop, fresh = matrices[_OPEN], matrices[LOOP], matrices[FRESH]
+    multiply(opened, matrices[PSI], slopes, n, n, n + m)
+    diagonal(loop, 0.0, size, size)
+    diagonal(fresh, 0.0, size, count + m)
+    multiply(fresh, matrices[PSI], _spread_of(plant, work), n, n, count)
+    for i in range(n):
+        for k in range(size):
+            loop[i, k] = opened[i, k] + (i == k)
+        for j in range(m):
+            for k in range(size):
+                loop[i, k] += opened[i, n + j] * gain[j, k]
+        for j in range(count):
+            fresh[i, j] *= plant.table[DISTURBANCE, j]
+    # The new carry is taken off this step's input, and added to the next one's.
+    for j in range(size - n if is_rounded else 0):
+        fresh[n + j, count + j] = plant.table[HALF_GAP, j]
+        for i in range(n):
+            fresh[i, count + j] = -opened[i, n + j] * plant.table[HALF_GAP, j]
+    return growth
+
+
+@inner
+def _move_centre(plant: Plant, work: Work) -> None:
+    """Where the linear model takes the centre, and how fast any state of the tube sets out."""
+    n, v, slopes = plant.n, work.vectors, slopes_of(plant, work)
+    for i in range(n):
+        rate = work.arguments[i]
+        for k in range(n):
+            rate += slopes[i, k] * (v[CENTRE, k] - v[POINT, k])
+        for j in range(plant.m):
+            rate += slopes[i, n + j] * (v[_APPLIED, j] - v[POINT, n + j])
+        v[_PUSH, i] = rate
+        v[SPEED, i] = abs(rate) + weigh(slopes[i], v[RADIUS], n)
+        v[SPEED, i] += weigh(slopes[i, n:], v[_STRAY], plant.m)
+    for i in range(n):
+        v[_NEXT, i] = v[CENTRE, i]
+        for k in range(n):
+            v[_NEXT, i] += work.matrices[PSI, i, k] * v[_PUSH, k]
+
+
+@inner
+def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
+    """Widen the box from the linear model's two ends to all of the true step, and fill NOISE.
+
+    NOISE bounds what the step adds to the state beyond LOOP and FRESH. A guess at the remainder
+    gives a box, and stands if the remainder over that box is smaller.
+    """
+    n, m, v, matrices = plant.n, plant.m, work.vectors, work.matrices
+    slopes, spread, both = slopes_of(plant, work), _spread_of(plant, work), plant.n + plant.m
+    ends = shaped(work.arguments[n * (1 + both + plant.disturbances) :], (3, both))
+    for i in range(n):
+        v[_SHOVE, i] = weigh(spread[i], plant.table[DISTURBANCE], plant.disturbances)
+    for _ in range(_GUESSES):
+        for i in range(n):
+            cast = weigh(slopes[i, n:], plant.table[CAST], m)
+            v[_PUSH, i] = v[GUESS, i] + cast + v[_SHOVE, i]
+        slack = _rounding(plant, work, row, growth)
+        for i in range(both):
+            pad = ROUNDING * (abs(v[POINT, i]) + v[_REACH, i]) + 1e-300
+            if i >= n:
+                pad += plant.table[CAST, i - n]
+            elif not plant.is_update:
+                pad += weigh(matrices[BOW, i], v[SPEED], n) + weigh(matrices[GAIN, i], v[_PUSH], n)
+                pad += slack * plant.table[SCALE, i]
+            ends[0, i], ends[1, i], ends[2, i] = (
+                v[POINT, i],
+                v[BOX_LOW, i] - pad,
+                v[BOX_HIGH, i] + pad,
+            )
+        run(plant.remainder, work.arguments, work.results)
+        stands = True
+        for i in range(n):
+            stands &= work.results[i] <= v[GUESS, i]
+            v[GUESS, i] = 1.5 * work.results[i] + ROUNDING * plant.table[SCALE, i] / plant.dt
+            v[_PUSH, i] = work.results[i] + weigh(slopes[i, n:], plant.table[CAST], m)
+        if stands:
+            for i in range(n):
+                noise = weigh(matrices[GAIN, i], v[_PUSH], n) + weigh(
+                    matrices[SWAY, i], v[_SHOVE], n
+                )
+                noise += (
+                    ROUNDING * (abs(v[POINT, i]) + v[_REACH, i]) + slack * plant.table[SCALE, i]
+                )
+                v[NOISE, i], v[BOX_LOW, i], v[BOX_HIGH, i] = noise, ends[1, i], ends[2, i]
+                stands &= noise < math.inf
+            return stands
+    return False
+
+
+@inner
+def _rounding(plant: Plant, work: Work, row: Array, growth: float) -> float:
+    """What rounding can do to a state in a step, over its scale. It also fills _REACH.
+
+    That is the largest term that goes into each state's offset from POINT, and each input's.
+    """
+    n, m, v, slopes = plant.n, plant.m, work.vectors, slopes_of(plant, work)
+    gain = gain_of(row, n, m)
+    for i in range(n + m):
+        v[_REACH, i] = abs(v[BOX_LOW, i] - v[POINT, i]) + abs(v[BOX_HIGH, i] - v[POINT, i])
+        v[_REACH, i] += abs(v[POINT, i] - row[i])
+    for j in range(m):
+        v[_REACH, n + j] += weigh(gain[j], v[_REACH], n)
+        v[_REACH, n + j] += weigh(gain[j, n:], plant.table[HALF_GAP], plant.carried - n)
+        v[_REACH, n + j] += abs(plant.table[LOW, j]) + abs(plant.table[HIGH, j])
+    largest = 0.0
+    for i in range(n):
+        terms = abs(work.arguments[i]) + weigh(slopes[i], v[_REACH], n + m) + v[_PUSH, i]
+        largest = np.maximum(largest, (terms + v[SPEED, i]) / plant.table[SCALE, i])
+    return ROUNDING * growth * plant.dt * largest
+
+
+@inner
+def keeps_constraints(plant: Plant, work: Work, row: Array, is_repeat: bool) -> bool:
+    """Whether every b holds all over the box. The row records the box, or its hull on a repeat."""
+    n, v, at, holds = plant.n, work.vectors, columns(plant.n, plant.m), True
+    for i in range(n):
+        low, high = v[BOX_LOW, i], v[BOX_HIGH, i]
+        work.arguments[i], work.arguments[n + i] = low, high
+        row[at.low + i] = min(low, row[at.low + i]) if is_repeat else low
+        row[at.high + i] = max(high, row[at.high + i]) if is_repeat else high
+    run(plant.floors, work.arguments, work.results)
+    for c in range(plant.constraints):
+        holds &= work.results[c] >= 0
+    return holds

@@ -1,0 +1,290 @@
+"""Choosing a backup filter's rest points, scales, gains and plan length. None of it is trusted."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from drcbf_gym.errors import DesignError
+from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.kernel.jit import working_time
+from drcbf_gym.kernel.tracing import Traced
+from drcbf_gym.safety.backup import decision, layout
+from drcbf_gym.safety.backup.filter import BackupFilter, Tuning, hold, limits_of, run_task
+from drcbf_gym.safety.backup.tube import KEPT, LOST
+from drcbf_gym.safety.domain import Domain, describe
+from drcbf_gym.safety.evolution import evolve
+from drcbf_gym.safety.sets import Ball, Bounds
+from drcbf_gym.safety.system import System
+
+_SEEDS, _RESTS, _STATES = 256, 24, 128
+_BLOCKS = 32, 64, 128, 256, 512
+_LENGTHS = 15, 25, 40, 60, 90, 135, 200
+_WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
+_TREMOR = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
+_ABOUT = 0.025  # shares of the states that differ by less count as the same
+
+
+class Tuner:
+    """Finds a backup filter by `deadline`, on the clock of `working_time`."""
+
+    def __init__(
+        self,
+        system: System,
+        constraints: Mapping[str, Traced],
+        dt: float,
+        actions: Array | None,
+        horizon: int,
+        report: Callable[[str], None],
+    ) -> None:
+        self._system, self._constraints, self._dt, self._actions = system, constraints, dt, actions
+        self._horizon, self._report, self._random = horizon, report, np.random.default_rng(0)
+        self._limits, self._domain = limits_of(system, actions), _finite_domain(system, constraints)
+        domain = self._domain
+        self._n, self._both = len(domain), len(domain) + system.input_size
+        drawn = self._random.uniform(domain.low, domain.high, (64 * _STATES, self._n))
+        is_allowed = (self._values(drawn) >= 0).all(axis=1)
+        self.allowed, self.states = float(is_allowed.mean()), drawn[is_allowed][:_STATES]
+        halves = np.append(domain.high - domain.low, self._limits.high - self._limits.low) / 2
+        scales = [*np.where(halves > 0, halves, 1), *[1] * len(constraints)]
+        tuning = Tuning(2, 1, 0, scales, np.ones(self._both), np.zeros((1, self._both)))
+        self.draft = self._filter(tuning, None, system)  # good for finding rest points alone
+
+    def run(self, deadline: float, starts: Array) -> BackupFilter:
+        self._report("finding where the plant can rest")
+        tuning = self._rest_points()
+        self._report("choosing the backup's gains")
+        end = working_time() + (deadline - working_time()) / 3
+        for horizon in (None, self._horizon):
+            share = 0.6 if horizon is None else 1
+            found = self._gains(self._system, tuning, horizon, _part(end, share))
+            if found is not None:
+                return self._length(found, horizon, starts, deadline)
+        raise DesignError(self._obstacle(tuning, deadline))
+
+    def _filter(self, tuning: Tuning, horizon: int | None, system: System) -> BackupFilter:
+        return BackupFilter(system, self._constraints, self._dt, tuning, self._actions, horizon)
+
+    def _values(self, states: Array) -> Array:
+        return np.column_stack([b.symbolic(states.T).full()[0] for b in self._constraints.values()])
+
+    def _rest_points(self) -> Tuning:
+        """Equilibria within the constraints and limits, and scales that fit the best of them."""
+        domain, limits, n = self._domain, self._limits, self._n
+        low, high = np.append(domain.low, limits.low), np.append(domain.high, limits.high)
+        tuning, plant = self.draft.tuning, self.draft.plant
+        halves = np.array(tuning.scales[: self._both])
+        work, plan = layout.new_work(plant), np.zeros(layout.plan_shape(plant))
+        seeds = self._random.uniform(low, high, (_SEEDS, self._both))
+        seeds[: len(self.states), :n], found = self.states, []
+        seeds[-1], seeds[-2] = (low + high) / 2, np.clip(0, low, high)
+        for seed in seeds[::-1]:
+            plan[0, : self._both] = seed
+            if run_task(plant, work, decision.FIND_REST, plan, seed):
+                found.append(plan[0, : self._both].copy())
+        rests = np.reshape(found, (-1, self._both))
+        rests = rests[
+            ((low - 1e-9 * halves <= rests) & (rests <= high + 1e-9 * halves))[:, :n].all(1)
+        ]
+        if not len(rests):
+            raise DesignError(
+                "No equilibrium was found in the domain, and a backup plan must bring the plant to "
+                "rest. Leave out any state that never stops, such as a clock, or widen the domain."
+            )
+        values, span = self._values(rests[:, :n]), (high - low)[n:] > 0
+        input_room = (np.minimum(rests - low, high - rests) / halves)[:, n:][:, span]
+        is_inside = (values > 0).all(axis=1)
+        if not (is_usable := is_inside & (input_room > 0).all(axis=1)).any():
+            raise DesignError(self._no_rest(rests, values, is_inside))
+        rests, values, input_room = rests[is_usable], values[is_usable], input_room[is_usable]
+        room = np.hstack([values / np.median(values, axis=0), 2 * input_room]).min(axis=1)
+        rests = rests[np.argsort(-room, kind="stable")]
+        scales = np.append(self._extents(rests[0, :n], halves[:n]), halves[n:])
+        spread = [rests[0]]
+        for _ in range(_RESTS - 1):
+            roomy = rests[: max(len(rests) * 3 // 4, 1)]
+            gaps = np.linalg.norm((roomy[:, None] - spread) / scales, axis=-1).min(axis=1)
+            spread += [roomy[gaps.argmax()]] if gaps.max() > 0.05 else []
+        # The lower quartile, since a squared distance grows without end far from its obstacle.
+        sizes = np.quantile(self._values(np.vstack([self.states, rests[:1, :n]])), 0.25, axis=0)
+        sizes = np.where(np.isfinite(sizes) & (sizes > 0), 2 * sizes, 1)
+        return replace(tuning, scales=(*scales.tolist(), *sizes.tolist()), rests=_plain(spread))
+
+    def _extents(self, rest: Array, halves: Array) -> Array:
+        """Along each state from the rest point, how far the constraints let it go on average."""
+        shares = np.geomspace(1e-3, 1, 48)
+        reach = np.zeros(self._n)
+        for i, sign in np.ndindex(self._n, 2):
+            line = rest + np.outer((2 * sign - 1) * shares * halves[i], np.eye(self._n)[i])
+            is_free = np.logical_and.accumulate((self._values(line) >= 0).all(axis=1))
+            reach[i] += shares[max(is_free.sum() - 1, 0)] * halves[i] / 2
+        return reach
+
+    def _no_rest(self, rests: Array, values: Array, is_inside: Any) -> str:
+        if is_inside.any():
+            rest = rests[is_inside][np.abs(rests[is_inside, self._n :]).sum(axis=1).argmin()]
+            return (
+                "No equilibrium was found within the constraints that the inputs can hold with "
+                f"room to spare. At {describe(self._system, rest)} it takes u = "
+                f"{rest[self._n :].round(6).tolist()}, and the inputs are {self._limits}."
+            )
+        best = np.nan_to_num(values, nan=-np.inf).min(axis=1).argmax()
+        broken = [
+            name for name, b in zip(self._constraints, values[best], strict=True) if not b > 0
+        ]
+        return (
+            "No equilibrium was found within the constraints, and a backup plan must bring the "
+            f"plant to rest. The nearest, {describe(self._system, rests[best])}, breaks "
+            f"{' and '.join(map(repr, broken))}. Check the sign of each b (safe means b(x) ≥ 0)."
+        )
+
+    def _gains(
+        self, system: System, tuning: Tuning, horizon: int | None, deadline: float
+    ) -> Tuning | None:
+        """The weights whose settled tube takes the least room, or None if none is verified."""
+        safety, both = self._filter(tuning, horizon, system), self._both
+        rests = [np.array(each) for each in tuning.rests[:4]]
+        scales = np.array(tuning.scales[:both])
+
+        def taken(logarithms: Array, block: int) -> float:
+            """Below 1 where the first rest point is verified."""
+            self._report("choosing the backup's gains")
+            plant = safety.plant_for(replace(tuning, block=block, weights=np.exp(logarithms)))
+            work, total = layout.new_work(plant), 0.0
+            for i, rest in enumerate(rests):
+                plan, outcome = hold(plant, work, rest)
+                if horizon is None and outcome != LOST:
+                    start = rest[: self._n] + _TREMOR * scales[: self._n] * (-1.0) ** i
+                    outcome = run_task(plant, work, decision.VERIFY, plan, start)
+                shares = plan[-1, -both:] / scales
+                if outcome == LOST or not np.isfinite(shares).all():
+                    if i == 0:
+                        return 3 + _lag(plant, work, scales)
+                    total += 1
+                    continue
+                size = (
+                    2 * shares[: self._n].mean()
+                    + shares[self._n :].mean()
+                    + _effort(plan, scales, self._n)
+                )
+                size += 0.01 * _lag(plant, work, scales)
+                if i == 0 and outcome != KEPT:
+                    return 1 + size / (1 + size)
+                total += size / (1 + size)
+            return total / len(rests)
+
+        ranges = np.tile([-_WEIGHT_RANGE, _WEIGHT_RANGE], (both, 1))
+        found: list[tuple[float, int, Array]] = []
+        best = np.zeros(both)
+        for block in _BLOCKS[1:]:
+            if found and (working_time() > deadline or found[-1][0] < 1):
+                break
+            best = evolve(partial(taken, block=block), ranges, best, _part(deadline, 0.5))
+            found.append((taken(best, block), block, best))
+        least, _, best = min(found, key=lambda each: each[0])
+        if least >= 1:
+            return None
+        sizes = [taken(best, block) for block in _BLOCKS]
+        block = next(
+            b
+            for b, size in zip(_BLOCKS, sizes, strict=True)
+            if size <= 1.1 * min(sizes) + 0.003 and size < 1
+        )
+        weights = tuple(float(f"{each:.3g}") for each in np.exp(best))
+        return replace(tuning, block=block, weights=weights, linger=0 if horizon is None else block)
+
+    def _length(
+        self, tuning: Tuning, horizon: int | None, starts: Array, deadline: float
+    ) -> BackupFilter:
+        """The shortest plan that keeps about as many states as any, and all the starts."""
+        scores: list[tuple[float, float, int]] = []
+        spent = 0.0
+        for steps in _LENGTHS:
+            if scores and working_time() + 2 * spent > deadline:
+                break
+            self._report(f"trying plans of {steps} steps")
+            began, safety = (
+                working_time(),
+                self._filter(replace(tuning, steps=steps), horizon, self._system),
+            )
+            if not safety.at_rest[1]:
+                continue
+            held = safety.contains(starts).mean() if len(starts) else 1.0
+            scores.append(
+                (held, safety.contains(self.states).mean() if len(self.states) else 0, steps)
+            )
+            spent = working_time() - began
+            shares = [each[1] for each in scores]
+            is_flat = len(shares) > 2 and 0 < max(shares[-2:]) < shares[-3] + _ABOUT
+            if held == 1 and (is_flat or shares[-1] > 1 - _ABOUT):
+                break
+        if not scores:
+            raise DesignError(self._obstacle(tuning, deadline))
+        most = max(scores)
+        _, kept, steps = next(s for s in scores if s[0] == most[0] and s[1] >= most[1] - _ABOUT)
+        chosen = replace(tuning, steps=steps, kept=round(float(kept * self.allowed), 3))
+        return self._filter(chosen, horizon, self._system)
+
+    def _obstacle(self, tuning: Tuning, deadline: float) -> str:
+        """Why no rest point could be held. A smaller disturbance is named only if one is held."""
+        system, where = self._system, describe(self._system, np.array(tuning.rests[0]))
+        self._report("no rest point was proved; finding out why")
+        for share in (0.5, 0.1, 0.0) if system.disturbances else ():
+            milder = system.replace(disturbances=_scaled(system.disturbances, share))
+            if self._gains(milder, tuning, self._horizon, _part(deadline, 0.4)):
+                return (
+                    f"The inputs could not be shown to hold the plant near {where} against the "
+                    f"disturbance. They can with disturbances={milder.disturbances}."
+                )
+        rounding = ", even by switching between the actions" if self._actions is not None else ""
+        return (
+            f"No feedback was found that holds the plant near {where}{rounding}, for "
+            f"{self._horizon:,} steps of {self._dt:g} s, even with no disturbance. Check that the "
+            "inputs can steer every unstable motion, and quickly enough for that step."
+        )
+
+
+def _finite_domain(system: System, constraints: Mapping[str, Traced]) -> Bounds:
+    box = Domain(system, None, list(constraints.values())).box
+    if box is None or not box.is_finite:
+        raise ValueError(
+            "design needs to know which states matter. Give the System a finite "
+            "domain=Bounds(low, high)."
+        )
+    return box
+
+
+def _part(deadline: float, share: float) -> float:
+    return working_time() + share * (deadline - working_time())
+
+
+def _plain(rows: list[Array]) -> tuple[tuple[float, ...], ...]:
+    return tuple(tuple(row.tolist()) for row in rows)
+
+
+def _scaled(region: Bounds | Ball | None, share: float) -> Bounds | Ball:
+    if isinstance(region, Ball):
+        return Ball(share * region.radius)
+    assert region is not None
+    middle, half = (region.low + region.high) / 2, share * (region.high - region.low) / 2
+    return Bounds(middle - half, middle + half)
+
+
+def _effort(plan: Array, scales: Array, n: int) -> float:
+    """A little for large gains, which would spend the input on the planner's own errors."""
+    gain = plan[-1, len(scales) :][: len(scales) * (len(scales) - n)].reshape(-1, len(scales))[
+        :, :n
+    ]
+    return 1e-3 * float((np.abs(gain) @ scales[:n] / scales[n:]).mean())
+
+
+def _lag(plant: layout.Plant, work: layout.Work, scales: Array) -> float:
+    """From 0 to 1: how far the loop is from having settled at the end of a block."""
+    n, responses = plant.n, work.responses
+    with np.errstate(all="ignore"):
+        change = responses[plant.block, :n, :n] - responses[plant.block * 3 // 4, :n, :n]
+        size = float((np.abs(change) @ scales[:n] / scales[:n]).max())
+    return size / (1 + size) if math.isfinite(size) else 1.0
