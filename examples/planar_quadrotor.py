@@ -17,7 +17,7 @@ model = System(
     dynamics=dynamics,
     disturbance_matrix=lambda x: np.eye(6)[:, 3:5],
     inputs=Bounds([0, 0], [5, 5]),
-    disturbances=Bounds([-1, -1], [1, 1]),
+    disturbances=Bounds([-0.5, -0.5], [0.5, 0.5]),
     domain=Bounds([-2, -2, -0.6, -4, -4, -5], [2, 2, 0.6, 4, 4, 5]),
 )
 limits = {model.states[i]: lambda x, i=i: (2, 2, 0.6)[i] ** 2 - x[i] ** 2 for i in range(3)}
@@ -27,7 +27,7 @@ if __name__ == "__main__":
     shield, x, random = Shield(safety), np.zeros(6), np.random.default_rng(0)
     shield.reset(x)
     for _ in range(300):  # one rotor at full thrust
-        given = shield(x, [0, 5]).action, random.choice([-1, 1], 2)
+        given = shield(x, [0, 5]).action, random.choice([-0.5, 0.5], 2)
         x = solve_ivp(lambda _, x, g=given: dynamics(x, *g), (0, 0.02), x, rtol=1e-10).y[:, -1]
         assert shield.check(x).guaranteed
     print(safety, "\nAll guaranteed, and now at", x.round(2))

@@ -12,7 +12,7 @@ import tempfile
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from itertools import count, islice
+from itertools import count, islice, repeat
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -20,12 +20,13 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 DRAWS = 100  # for each seed. A process takes one seed, since compiled code is never freed.
 
 
-def run_seed(number):
+def run_seed(number, of_tubes):
     """What each model drawn with this seed gave, by its digest, and the failures."""
     from hypothesis import HealthCheck, Phase, given, seed, settings
 
     from tests.fuzz.models import models
     from tests.fuzz.soundness import check
+    from tests.fuzz.tubes import check_tubes
 
     results, failures = {}, []
     options = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
@@ -36,7 +37,7 @@ def run_seed(number):
     def run(model):
         digest = hashlib.sha256(repr(model).encode()).hexdigest()[:16]
         try:
-            results[digest] = results.get(digest) or check(model)
+            results[digest] = results.get(digest) or (check_tubes if of_tubes else check)(model)
         except Exception as error:
             results[digest] = Counter(failed=1)
             failures.append(f"{model!r}\n{''.join(traceback.format_exception(error)[-2:])}")
@@ -50,9 +51,11 @@ def main():
     parser.add_argument("--models", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0, help="the first of the seeds")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--out", type=Path, default=Path("runs/fuzz.jsonl"))
+    parser.add_argument("--out", type=Path, help="by default, a file in runs/")
+    parser.add_argument("--tubes", action="store_true", help="check the backup's verifier instead")
     parser.add_argument("--stop-at-failure", action="store_true")
     options = parser.parse_args()
+    options.out = options.out or Path(f"runs/fuzz{'-tubes' * options.tubes}.jsonl")
     options.out.parent.mkdir(parents=True, exist_ok=True)
     lines = options.out.read_text().splitlines(True) if options.out.exists() else []
     done = [json.loads(line) for line in lines if line.endswith("\n")]
@@ -71,7 +74,9 @@ def main():
         os.environ |= {"DRCBF_GYM_CACHE": cache, "OMP_NUM_THREADS": "1"}
         with ProcessPoolExecutor(options.jobs, max_tasks_per_child=1) as pool:
             while not is_over():
-                for result in pool.map(run_seed, list(islice(seeds, options.jobs))):
+                for result in pool.map(
+                    run_seed, list(islice(seeds, options.jobs)), repeat(options.tubes)
+                ):
                     done.append(result)
                     with options.out.open("a") as file:
                         file.write(json.dumps(result) + "\n")

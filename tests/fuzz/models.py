@@ -16,6 +16,10 @@ _ENDLESS_LIMITS = [(-1e12, 1e12), (0, 1e12), (-np.inf, np.inf), (0, np.inf)]
 _UNITS = [1.0, 1.0, 1.0, 1e-7, 1e7, 1650.0]
 
 
+def _names():
+    return {name: getattr(drcbf_gym, name) for name in drcbf_gym.__all__}
+
+
 def _put(array, index, value):
     array = array.copy()
     array[index] = value
@@ -54,19 +58,22 @@ class Model:
             found["action"], found["clearance"] = map(self.function, self.escape)
         return found
 
-    def build(self):
-        plain, names = self.plain, {name: getattr(drcbf_gym, name) for name in drcbf_gym.__all__}
-        system = drcbf_gym.System(
+    def system(self):
+        plain = self.plain
+        return drcbf_gym.System(
             self.size,
             plain["drift"],
             plain["input_matrix"],
             plain.get("disturbance_matrix"),
             drcbf_gym.Bounds(*zip(*self.inputs, strict=True)),
-            self.disturbances and eval(self.disturbances, names),
+            self.disturbances and eval(self.disturbances, _names()),
             drcbf_gym.Bounds([-REACH] * self.size, [REACH] * self.size),
         )
+
+    def build(self):
+        plain, system = self.plain, self.system()
         escape = self.escape and drcbf_gym.Escape(plain["action"], plain["clearance"])
-        barrier = eval(self.barrier, names | {"b": plain["b"]})
+        barrier = eval(self.barrier, _names() | {"b": plain["b"]})
         return drcbf_gym.SafetyFilter(system, barrier, self.dt, escape=escape, tight=self.tight)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from drcbf_gym import Ball
 from drcbf_gym.kernel.program import Program
+from drcbf_gym.kernel.tracing import within_rounding
 from drcbf_gym.wrappers import SafetyWarning
 from tests.fuzz.models import REACH
 
@@ -72,6 +73,11 @@ def _compare_functions(model, safety, states):
             moves = 1e-11 * np.vstack([np.eye(len(x)), -np.eye(len(x))])
             spread = np.abs([plain(x + move) - expected for move in moves]).max(axis=0)
             is_off &= np.abs(values - expected) > 10 * spread
+        if is_off.any():  # or it sits on a jump, as 2 % 0.001 does, and rounding picks the side
+            is_off &= not all(
+                within_rounding(traced[name], x, _value(model.plain[name], x).ravel())
+                for name in traced
+            )
         assert not is_off.any(), f"traced: at {x.tolist()}, {values} is not {expected}"
 
 
@@ -83,15 +89,15 @@ def _proposals(model, count, random):
     return low + shares * (high - low)
 
 
-def _disturbances(safety, count, random):
+def disturbances_for(system, count, random):
     """For each run, one for each half of the time, from the edge of their set."""
-    region, d = safety.system.disturbances, random.normal(size=(count, 2, 2))
+    region, d = system.disturbances, random.normal(size=(count, 2, 2))
     if isinstance(region, Ball):
         return region.radius * d / np.linalg.norm(d, axis=-1, keepdims=True)
     return 0 * d if region is None else np.where(d > 0, region.high, region.low)
 
 
-def _rates(model, x, u, d):
+def rates_of(model, x, u, d):
     plain = model.plain
     rates = _value(plain["drift"], x) + _value(plain["input_matrix"], x) @ u
     return rates + _value(plain["disturbance_matrix"], x) @ d if model.disturbances else rates
@@ -117,14 +123,14 @@ def _persists(depth_with, finer):
 def _held_steps(model, safety, states, random):
     actions, _, guaranteed = safety(states, _proposals(model, len(states), random))
     actions = np.clip(actions.astype(np.float32), *np.array(model.inputs).T)
-    runs = zip(states, actions, _disturbances(safety, len(states), random), strict=True)
+    runs = zip(states, actions, disturbances_for(safety.system, len(states), random), strict=True)
     for start, u, d in (run for run, is_kept in zip(runs, guaranteed, strict=True) if is_kept):
 
         def depth(finer=1, start=start, u=u, d=d):
             x, least, count = start, _margin(model, safety, start), _SUBSTEPS * finer
             for step in range(count):
                 h, now = model.dt / count, d[2 * step // count]
-                x = x + h * _rates(model, x + h / 2 * _rates(model, x, u, now), u, now)
+                x = x + h * rates_of(model, x + h / 2 * rates_of(model, x, u, now), u, now)
                 if not np.isfinite(x).all():  # the plant's own equations have no solution
                     break
                 least = min(least, _margin(model, safety, x))
@@ -139,7 +145,7 @@ def _closed_loop(model, safety, states, random):
     """Continuous time, as the limit of short steps. A run ends when it is not guaranteed."""
     proposals = _proposals(model, len(states), random)
     chosen = np.flatnonzero(safety(states, proposals).guaranteed)[:_RUNS]
-    disturbances, counted = _disturbances(safety, len(states), random), []
+    disturbances, counted = disturbances_for(safety.system, len(states), random), []
     for k in chosen:
 
         def depth(finer=1, k=k):
@@ -149,9 +155,15 @@ def _closed_loop(model, safety, states, random):
                 # Just outside, where a step's own error has put it, the same rows steer back.
                 if not (guaranteed or (status == "OUTSIDE" and _meets_rows(safety, x, u, least))):
                     break
-                move = _LOOP_STEP / finer * _rates(model, x, u, disturbances[k, 2 * step // count])
+                move = (
+                    _LOOP_STEP / finer * rates_of(model, x, u, disturbances[k, 2 * step // count])
+                )
                 if not np.abs(move).max() < 0.2 / finer:  # too fast for these steps
                     break
+                if _margin(model, safety, x + move) == -np.inf:
+                    edge = _last_defined(model, safety, x, move)
+                    if not safety(edge, proposals[k]).guaranteed:  # it does warn, on the way there
+                        return min(least, _margin(model, safety, edge))
                 x = x + move
                 least = min(least, _margin(model, safety, x))
                 counted.append(guaranteed and finer == 1)
@@ -161,6 +173,13 @@ def _closed_loop(model, safety, states, random):
             start, u = states[k].tolist(), proposals[k].tolist()
             assert not _persists(depth, 8), f"continuous: from {start} proposing {u}"
     return sum(counted)
+
+
+def _last_defined(model, safety, x, move):
+    for _ in range(60):
+        move = move / 2
+        x = x + move if _margin(model, safety, x + move) > -np.inf else x
+    return x
 
 
 def _meets_rows(safety, x, u, least):

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 
 from tests.fuzz.models import models
 from tests.fuzz.soundness import check
+from tests.fuzz.tubes import check_tubes
 
 
 def test_no_random_model_gets_a_false_guarantee():
@@ -18,3 +19,15 @@ def test_no_random_model_gets_a_false_guarantee():
 
     run()
     assert counts["models_with_guarantees"] >= 25 and counts["guaranteed_steps"] > 1000
+
+
+def test_no_trajectory_of_a_random_model_leaves_its_tube():
+    counts = Counter()
+
+    @settings(max_examples=60)
+    @given(models())
+    def run(model):
+        counts.update(check_tubes(model))
+
+    run()
+    assert counts["models_with_tubes"] >= 20 and counts["steps_in_tubes"] > 500

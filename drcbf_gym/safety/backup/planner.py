@@ -111,19 +111,18 @@ def _cost(
 def expand(plant: Plant, work: Work, plan: Array, wish: Array, pull: float) -> tuple[float, float]:
     """Linearise along the plan. Returns its cost and its least slack."""
     n, room, cost, least = plant.n, columns(plant.n, plant.m).room, 0.0, math.inf
-    for k in range(plant.steps + 1):
-        row, stage = plan[k], work.stages[k]
+    for k in range(plant.steps, -1, -1):
+        row, stage, later = plan[k], work.stages[k], min(k + (not plant.is_update), plant.steps)
         run(plant.slopes, row, stage)
-        jacobian, backoffs = _jacobian(plant, stage), _backoffs(plant, stage)
+        # How far the verifier's bound on each b will be below the plan's own values.
+        for i in range(n):
+            work.arguments[i] = min(row[i], plan[later, i]) - 1.05 * row[room + i]
+            work.arguments[n + i] = max(row[i], plan[later, i]) + 1.05 * row[room + i]
+        run(plant.floors, work.arguments, work.results)
+        backoffs = _backoffs(plant, stage)
         for c in range(plant.constraints):
-            around = corner = along = 0.0
-            for i in range(n):
-                slope = jacobian[2 * n + c, i]
-                move = 0.0 if plant.is_update else slope * (stage[i] - row[i])
-                around += abs(slope) * row[room + i]
-                corner, along = corner + abs(move), along + move
-            # A step's box has corners that the path between its ends does not reach.
-            backoffs[c] = 1.05 * around + 0.6 * (corner - abs(along))
+            fall = min(stage[2 * n + c], work.stages[later, 2 * n + c]) - work.results[c]
+            backoffs[c] = fall if fall < math.inf else plant.table[B_SCALE, c]
         more, slack = _cost(plant, k, row, stage, backoffs, wish, pull)
         cost, least = cost + more, np.minimum(least, slack)
     return cost, least

@@ -20,12 +20,12 @@ from drcbf_gym.safety.evolution import evolve
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.system import System
 
-_SEEDS, _RESTS, _STATES = 256, 24, 128
+_SEEDS, _RESTS, _STATES = 256, 24, 256
 _BLOCKS = 32, 64, 128, 256, 512
 _LENGTHS = 15, 25, 40, 60, 90, 135, 200
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
 _TREMOR = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
-_ABOUT = 0.025  # shares of the states that differ by less count as the same
+_ABOUT = 0.015  # shares of the states that differ by less count as the same
 
 
 class Tuner:

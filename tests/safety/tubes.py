@@ -1,0 +1,52 @@
+"""Hands the verifier any plan at all, and flies that plan's controller independently of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drcbf_gym.safety.backup import decision, layout
+from drcbf_gym.safety.backup.filter import BackupFilter, Tuning, run_task
+
+
+@dataclass
+class Tube:
+    """Row k of each array is for step k. The last is for every step from there on."""
+
+    outcome: int
+    states: np.ndarray
+    inputs: np.ndarray
+    gains: np.ndarray
+    low: np.ndarray  # NaN where the verifier did not get
+    high: np.ndarray
+
+    def command(self, k, x, carry=()):
+        k = min(k, len(self.states) - 1)
+        error = np.append(x - self.states[k], carry)
+        return self.inputs[k] + self.gains[k][:, : len(error)] @ error
+
+    def excess(self, k, x):
+        """How far x lies beyond the box of step k. It is positive only outside."""
+        k = min(k, len(self.states) - 1)
+        return np.max(np.maximum(self.low[k] - x, x - self.high[k]))
+
+
+def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **options):
+    """`states` has a row for each step, and then the rest point. The others are broadcast."""
+    states = np.array(states, float)
+    (rows, n), m = states.shape, system.input_size
+    tuning = Tuning(rows - 1, block, 0, np.ones(n + m + 1), np.ones(n + m), np.zeros((1, n + m)))
+    plant = BackupFilter(system, {"b": b}, dt, tuning, **options).plant
+    inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, n + m))
+    whole[..., : np.shape(gains)[-1]] = gains
+    plan, at = np.full(layout.plan_shape(plant), np.nan), layout.columns_of(plant)
+    plan[:, : at.low] = np.hstack([states, inputs, whole.reshape(rows, -1)])
+    outcome = run_task(plant, layout.new_work(plant), decision.VERIFY, plan, np.array(x, float))
+    boxes = plan[:, at.low : at.high], plan[:, at.high : at.spread]
+    return Tube(outcome, states, inputs, whole, *boxes)
+
+
+def runge_kutta(rate, x, h):
+    k1 = rate(x)
+    k2 = rate(x + h / 2 * k1)
+    k3 = rate(x + h / 2 * k2)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3))
