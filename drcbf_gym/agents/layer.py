@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from drcbf_gym.safety import Filter, FilterResult
+from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.interface import SOLVED
 from drcbf_gym.safety.system import input_limits
 from drcbf_gym.wrappers import SafetyWarning
@@ -31,6 +32,11 @@ class SafetyLayer(nn.Module):
             raise TypeError(
                 f"safety must be a SafetyFilter, not {safety!r}. "
                 "A wrapped environment has its own as safety_filter."
+            )
+        if isinstance(safety, BackupFilter):
+            raise TypeError(
+                "A filter with a backup plan needs the plan of the step before, and has no "
+                "derivative. Use it in a wrapper, or get a DRCBF for the layer from `tune`."
             )
         self.safety = safety
         self._has_warned = False

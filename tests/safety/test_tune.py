@@ -258,3 +258,28 @@ def test_no_remedy_is_named_where_none_works():
     closing = [KDRCBF(lambda x, s=s: 1 - x[1] - s * x[0]) for s in (1, -1)]
     with pytest.raises(ValueError, match=r"None were proved with tight=True, or with inputs="):
         tune(system, closing, 0.1, time_limit=600)
+
+
+def test_starts_that_leave_little_slack_are_still_proved(clock):
+    """Gains with the least slack are slow to prove, and those with much leave the start out."""
+    system = carts(1).replace(inputs=Bounds([-1], [1]), domain=Bounds([0, -3], [10, 3]))
+    assert tune(
+        system, KDRCBF(lambda x: x[0]), 0.1, tight=True, starts=[5, -3], time_limit=3
+    ).contains([5, -3])
+
+
+@pytest.mark.parametrize("kind", [ValueError, TimeoutError])
+def test_progress_may_cancel_the_search(kind):
+    calls = []
+
+    def cancel(share):
+        if calls.append(share) or len(calls) == 2:
+            raise kind("enough")
+
+    with pytest.raises(kind, match="enough"):
+        tune(CART.system, KDRCBF(CART.b), 0.1, progress=cancel)
+
+
+def test_where_a_barrier_is_undefined_is_outside_the_safe_set():
+    system = carts(1).replace(domain=Bounds([-1, -1], [4, 1]))
+    assert certify(SafetyFilter(system, KDRCBF(lambda x: np.sqrt(x[0]) - 1, (0.5, 20)), 0.05))

@@ -124,12 +124,6 @@ class BackupFilter(Filter):
         names = [name for name, b in self.constraint_functions if not b(x) >= 0]
         return names or ([] if self.contains(x) else ["the backup plan"])
 
-    def jacobian(self, x: Array, u: Array, result: FilterResult) -> Array:
-        raise TypeError(
-            "A filter with a backup plan needs the plan of the step before, and has no derivative, "
-            "so nothing can learn through it. Use it in a wrapper, or use `tune` for a DRCBF."
-        )
-
     @cached_property
     def plant(self) -> layout.Plant:
         return self.plant_for(self._tuning)

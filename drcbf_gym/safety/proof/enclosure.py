@@ -46,10 +46,11 @@ class Enclosure:
         self._constants = projection.pack(len(qp.owners), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
         self._quick = self._constraints_program(qp.quick_constraints)
-        edges = [each >= 0 for each in never_negative(self._levels)]
-        self._inside = Program(
-            self._ends, [enclose([all_of([qp.inside, *edges])], self._box)[0].high]
-        )
+        # Where a level is undefined the state is outside, so the rest of a box decides.
+        edges = never_negative(self._levels)
+        (defined,) = enclose([all_of(each >= 0 for each in edges)], self._box)
+        (inside,) = enclose([qp.inside], self._box, set(edges))
+        self._inside = Program(self._ends, [defined.high & inside.high])
         finest = qp.tight.second_order if qp.tight else qp.quick_constraints
         self._blur = Program([*self._ends, *cell], self._blur_nodes(finest))
         nodes = [n for constraint in (*qp.quick_constraints, *finest) for n in constraint.nodes]

@@ -143,7 +143,10 @@ class GainSearch:
         end = working_time() + _SHARE * self._time_left
         # Opposed barriers leave a narrow window, far easier to find with one curve for all.
         best = np.tile(evolve(lambda one: loss((scales + one).ravel()), ranges, None, end), curves)
-        if curves > 1:
+        is_hopeless = (
+            self._least and loss((scales + best.reshape(-1, 2)).ravel()) > -self._least / 2
+        )
+        if curves > 1 and not is_hopeless:
             best = evolve(
                 lambda own: loss(scales.ravel() + own), np.tile(ranges, (curves, 1)), best, end
             )

@@ -1,0 +1,64 @@
+"""Any system as an environment, simulated finely and with no help from the filter."""
+
+import casadi as ca
+import gymnasium as gym
+import numpy as np
+
+from drcbf_gym import SafetyTask
+from drcbf_gym.envs import Channel
+from drcbf_gym.safety.system import Equations
+
+SUBSTEPS = 8
+
+
+class Simulated(gym.Env):
+    """The disturbance is at a corner of its box, and now and then flips within a step."""
+
+    def __init__(self, safety, starts, length=200):
+        self._safety, self._starts, self._length, self.dt = safety, starts, length, safety.dt
+        system, self._inputs = safety.system, getattr(safety, "actions", None)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(system.states),), np.float64)
+        self.action_space = gym.spaces.Box(-1, 1, (system.input_size,), np.float32)
+        if self._inputs is not None:
+            self.action_space = gym.spaces.Discrete(len(self._inputs))
+        equations, self._aim = Equations(system), None
+        x, d = equations.x, ca.SX.sym("d", equations.h.size2())
+        rate = ca.Function(
+            "rate", [x, ca.vertcat(equations.u, d)], [equations.rate + equations.h @ d]
+        )
+        self._count = 1 if system.step else SUBSTEPS
+        self._advance = (rate if system.step else ca.simpleRK(rate, 2, 4)).mapaccum(self._count)
+        values = ca.vertcat(*(b.symbolic(x) for _, b in safety.constraint_functions))
+        self._least = ca.Function("least", [x], [ca.mmin(values)])
+
+    def safety_task(self):
+        channels = {"gust": Channel(self._drive)} if self._safety.system.disturbances else {}
+        return SafetyTask({"designed": lambda: self._safety}, channels=channels)
+
+    def _drive(self, values):
+        self._aim = np.array(values)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state, self._steps = self.np_random.uniform(self._starts.low, self._starts.high), 0
+        return self.state.copy(), {}
+
+    def step(self, action):
+        system, random = self._safety.system, self.np_random
+        low, high = system.inputs.low, system.inputs.high
+        if self._inputs is None:
+            u = low + (np.clip(action, -1, 1).astype(float) + 1) / 2 * (high - low)
+        else:
+            u = self._inputs[action]
+        d = np.zeros((self._count, 1))
+        if (box := system.disturbances) is not None:
+            if self._steps % 50 == 0:
+                self._gust = np.where(random.random(len(box)) < 0.5, box.low, box.high)
+            d = self._gust if self._aim is None else self._aim
+            d = np.where(random.random((self._count, 1)) < 0.05, box.low + box.high - d, d)
+        signals = np.hstack([np.tile(u, (self._count, 1)), d]).T
+        path = self._advance(self.state, signals, *[self.dt / SUBSTEPS][: self._count - 1])
+        self.state, margin = path.full()[:, -1], float(self._least(path).full().min())
+        self._steps += 1
+        info = {"margin": margin, "cost": float(not margin >= 0)}
+        return self.state.copy(), float(self.state[0]), False, self._steps >= self._length, info

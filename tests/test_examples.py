@@ -1,0 +1,49 @@
+"""Each example runs as a script. Its filter then meets a policy that fails without it."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from drcbf_gym import Bounds, certify
+from drcbf_gym.wrappers import DRCBFWrapper
+from tests.safety.simulated import Simulated
+
+FOLDER = Path(__file__).parents[1] / "examples"
+POLICIES = {
+    "cart_pole": lambda x: 1,
+    "inverted_pendulum": lambda x: np.float32([3]),
+    "mountain_car": lambda x: np.float32([1 if x[1] > 0 and x[0] < -0.1 else -1]),
+    "planar_quadrotor": lambda x: np.float32([-1, 1]),
+    "reacher": lambda x: np.float32([1, 1]),
+    "unicycle": lambda x: np.float32([1, 0]),
+}
+
+
+def test_each_is_under_forty_lines():
+    lengths = {path.stem: len(path.read_text().splitlines()) for path in FOLDER.glob("*.py")}
+    assert lengths.keys() == POLICIES.keys() and max(lengths.values()) < 40
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_an_example_is_safe_and_its_twin_is_not(name, capsys):
+    names = runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
+    safety = names["safety"]
+    assert "False" not in capsys.readouterr().out and certify(safety).machine_checked
+    size = len(safety.system.states)
+    env = names.get("env") or DRCBFWrapper(Simulated(safety, Bounds([0] * size, [0.1] * size)))
+    state = names.get("state", lambda env: env.unwrapped.state)
+
+    def least(stepper):
+        stepper.reset(seed=1)
+        values = []
+        for _ in range(300):
+            info = stepper.step(POLICIES[name](state(env)))[4]
+            values += [b(state(env)) for _, b in safety.constraint_functions]
+            assert stepper is not env or info["guaranteed"]
+            if min(values) < 0:
+                break
+        return min(values)
+
+    assert least(env) >= 0 > least(env.env)
