@@ -36,6 +36,7 @@ BOXES = {
     "cart_pole": ([2.4, np.inf, 0.209, np.inf], [0]),
     "planar_quadrotor": ([2, 2, 0.6, np.inf, np.inf, np.inf], [2.4525] * 2),
 }
+_INFEASIBLE = 2
 STATES, SECONDS_TO_REST = 600, 5
 
 
@@ -80,7 +81,10 @@ def can_come_to_rest(safety, halves, rest, states):
     )
     problem = {"A_eq": sparse.vstack(rows), "bounds": ranges * (steps + 1)}
     cost, zeros = np.zeros((n + m) * (steps + 1)), np.zeros(n * (steps + 1))
-    return np.array([linprog(cost, b_eq=np.append(x, zeros), **problem).success for x in states])
+    # A state that the solver cannot decide counts against the filter.
+    problem |= {"method": "highs-ipm", "options": {"time_limit": 1}}
+    found = [linprog(cost, b_eq=np.append(x, zeros), **problem).status for x in states]
+    return np.not_equal(found, _INFEASIBLE)
 
 
 def allowed(name, _):

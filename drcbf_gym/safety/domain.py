@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drcbf_gym.kernel.algebra import is_periodic
 from drcbf_gym.kernel.graph import Node, all_of, apply, constant, in_order, variables
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.tracing import Traced
 from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.motion import periodic, repeating
 from drcbf_gym.safety.qp import BarrierQP
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import Equations, System
@@ -43,7 +43,7 @@ class Domain:
         read += [each.symbolic(equations.x) for each in constraints]
         nodes = lower(read, equations.x, x) + repeating(equations, x)
         used, low, high = set(in_order(nodes)), self.box.low, self.box.high
-        self.angles = _angles(nodes, x)
+        self.angles = periodic(nodes, x)
         is_whole = self.angles & (high - low >= _NEARLY_A_TURN)
         self.free = is_whole | [state not in used for state in x]
         is_cut = np.where(is_whole, high - low > 2 * math.tau, self.free & np.isinf(high - low))
@@ -84,21 +84,8 @@ def domain_of(safety: Filter) -> Domain:
 def free_angles(system: System) -> np.ndarray:
     """For each state, whether the model reads it up to whole turns, and its domain spans one."""
     equations, x, box = Equations(system), variables(len(system.states)), system.domain
-    angles = _angles(repeating(equations, x), x)
+    angles = periodic(repeating(equations, x), x)
     return angles if box is None else angles & (box.high - box.low >= _NEARLY_A_TURN)
-
-
-def repeating(equations: Equations, x: list[Node]) -> list[Node]:
-    """The parts of a model that a whole turn of an angle must leave as they are."""
-    nodes = equations.lowered(x)
-    changes = [node - state for node, state in zip(nodes, x, strict=False)]
-    return changes + nodes[len(x) :] if equations.system.step else nodes
-
-
-def _angles(nodes: list[Node], x: list[Node]) -> np.ndarray:
-    waves = [node for node in in_order(nodes) if node.op in ("sin", "cos", "tan", "floor")]
-    in_waves = set(in_order(waves))
-    return np.array([state in in_waves and is_periodic(nodes, state) for state in x])
 
 
 def finite_domain(safety: Filter) -> Bounds:

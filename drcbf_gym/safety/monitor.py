@@ -14,7 +14,7 @@ from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.baselines.observer import plant_of
-from drcbf_gym.safety.domain import Domain, repeating
+from drcbf_gym.safety.domain import Domain
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.sets import Bounds, magnitudes
 from drcbf_gym.safety.system import Equations, input_limits
@@ -69,7 +69,7 @@ class Monitor:
             reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)))
 
         # An env may wrap a state that the model reads only up to whole turns.
-        model = [*repeating(equations, after), *constraints]
+        model = [*motion.repeating(equations, after), *constraints]
         has_bound = system.disturbances is not None or not equations.is_disturbed
         is_checked = reach.checked & constant(has_bound)
         excess = [

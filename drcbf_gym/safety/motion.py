@@ -5,6 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 
+from drcbf_gym.kernel.algebra import is_periodic
 from drcbf_gym.kernel.graph import Node, constant, in_order, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
@@ -82,6 +83,20 @@ def rates(
     return found, dict(zip(signals, ranges, strict=True))
 
 
+def repeating(equations: Equations, x: list[Node]) -> list[Node]:
+    """The parts of a model that a whole turn of an angle must leave as they are."""
+    nodes = equations.lowered(x)
+    changes = [node - state for node, state in zip(nodes, x, strict=False)]
+    return changes + nodes[len(x) :] if equations.system.step else nodes
+
+
+def periodic(nodes: list[Node], x: list[Node]) -> np.ndarray:
+    """For each state, whether the nodes read it, and only up to whole turns."""
+    waves = [node for node in in_order(nodes) if node.op in ("sin", "cos", "tan", "floor")]
+    in_waves = set(in_order(waves))
+    return np.array([state in in_waves and is_periodic(nodes, state) for state in x])
+
+
 def steered_states(equations: Equations, x: list[Node]) -> set[Node]:
     """The states on which the input can have any effect."""
     parts = [
@@ -103,7 +118,7 @@ def lagging_states(equations: Equations) -> list[int]:
     ]
 
 
-def pieces_for(equations: Equations, duration: float) -> int:
+def pieces_for(equations: Equations, duration: float, most: int = _MOST_PIECES) -> int:
     """Into how many pieces to split a step, judged by the plant's typical speed of response.
 
     A poor choice loosens the boxes or fails their check. It cannot make them wrong.
@@ -121,4 +136,4 @@ def pieces_for(equations: Equations, duration: float) -> int:
     function = ca.Function("jacobian", [equations.x], [jacobian[moving, moving]])
     matrices = [function(x).full() for x in probe_states(equations.x.numel(), 9)]
     speeds = [np.abs(np.linalg.eigvals(each)).max() for each in matrices if np.isfinite(each).all()]
-    return min(max(math.ceil(duration * np.median(speeds or [0]) / _PIECE), 1), _MOST_PIECES)
+    return min(max(math.ceil(duration * np.median(speeds or [0]) / _PIECE), 1), most)

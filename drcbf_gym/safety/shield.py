@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.errors import ModelMismatchError, warn
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.backup.filter import BackupFilter, Plans
+from drcbf_gym.safety.backup.filter import BackupFilter
+from drcbf_gym.safety.backup.plans import Plans
 from drcbf_gym.safety.baselines.observer import ObservedSystem, Observer
 from drcbf_gym.safety.checks import positive, vectors
 from drcbf_gym.safety.interface import Filter, FilterResult
@@ -28,7 +29,10 @@ from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.snapshot import SnapshotCheck, snapshot_check
 
 _REPORTED_VIOLATION = "the environment reports a violation within the step"
-_LEFT_THE_TUBE = "the state left the tube of its backup plan"
+_LEFT_THE_TUBE = (
+    "the state left the tube of its backup plan (if the plant rounds its state, to float32 say, "
+    "that counts as a disturbance)"
+)
 _PIECES_FOR_EXACT_PLANTS = 8
 _NO_FINDINGS = np.ones(5)
 
@@ -121,7 +125,7 @@ class Shield:
 
         Returns whether x is in the safe set. From elsewhere the filter steers back, unguaranteed.
         """
-        x = vectors(x, self._size, "state")
+        x, mask = vectors(x, self._size, "state"), None if mask is None else np.asarray(mask, bool)
         if self._step is None or self._step.shape[:-1] != x.shape[:-1]:
             self._step = np.zeros((*x.shape[:-1], 2 * self._size + self._plant.input_size))
         elif mask is not None and self._promise is not None and self._loop.checks_itself:
@@ -133,7 +137,7 @@ class Shield:
         safety, rows = self.safety_filter, ... if mask is None else np.asarray(mask)
         if isinstance(safety, BackupFilter):
             if self._plans is None or self._plans.batch != x.shape[:-1]:
-                self._plans = Plans(safety, x.shape[:-1])
+                self._plans = safety.plans(x.shape[:-1])
             inside = self._plans.reset(x, mask)
         else:
             inside = safety.contains(states)
@@ -162,7 +166,7 @@ class Shield:
         if self._snapshot and self._snapshot.fault:
             is_clear = False
         if step.ndim == 2:
-            self._active = np.ones(len(step), bool) if mask is None else np.asarray(mask)
+            self._active = np.ones(len(step), bool) if mask is None else np.asarray(mask, bool)
             for k in np.flatnonzero(self._active & ~guaranteed)[:1]:
                 self._report_status(status[k], step[k, :size])
         elif not guaranteed:
@@ -208,8 +212,7 @@ class Shield:
             if self._snapshot:
                 self._snapshot.after_step(np.atleast_2d(self.filter_state(x)))
         stale = self._snapshot.fault if self._snapshot else ""
-        if self._plans and (strayed := self._plans.strayed(x)).any():
-            strayed &= True if seen is None else np.asarray(seen)
+        if self._plans and (strayed := self._plans.observe(x, seen)).any():
             alarm = np.where(strayed, _LEFT_THE_TUBE, np.asarray(alarm, object)).reshape(
                 x.shape[:-1]
             )[()]
@@ -237,7 +240,10 @@ class Shield:
                 if found.alarm and not self.alarm:
                     self.alarm = f"in environment {k}, {found.alarm}"
         if self._plans:
-            self._plans.forget((promise & ~np.asarray(verdict.guaranteed)) | (verdict.alarm != ""))
+            # Where nothing is ever guaranteed, the plan is still the best effort.
+            is_moot = bool(self._void or self.safety_filter.caveat)
+            is_lost = ~np.logical_or(verdict.guaranteed, is_moot) | (verdict.alarm != "")
+            self._plans.forget(is_lost & (self._active if step.ndim == 2 else True))
         if self.alarm:
             self._report_alarm(verdict)
         return verdict

@@ -238,3 +238,37 @@ def test_the_layer_refuses_it():
 def test_a_misshapen_call(x, u):
     with pytest.raises(ValueError, match=r"shape|not finite"):
         designed("cart")(x, u)
+
+
+def test_a_plan_serves_only_at_the_state_that_was_checked():
+    """The other state is within the box of the plan's next step, but not on the plan."""
+    safety, x = rebuilt(designed("cart")), np.array([0.0, 1.0])
+    shields = [Shield(safety), Shield(safety)]
+    assert all(each.reset(x) for each in shields)
+    vars(safety)["plant"] = safety.plant._replace(**lying(safety, "nan"))
+    after, _ = (rolled(x, each(x, [2]).action) for each in shields)
+    assert all(each.check(after).guaranteed for each in shields)
+    assert shields[0](after, [2]).guaranteed
+    with pytest.warns(SafetyWarning, match="OUTSIDE"):
+        assert not shields[1](after + np.array([0.02, 0]), [2]).guaranteed
+
+
+def test_a_mask_of_ones_and_zeros_is_a_mask():
+    shield, x = Shield(designed("cart")), np.zeros((3, 2))
+    shield.reset(x)
+    x[2] = 0.99, 1
+    assert shield.reset(x, [0, 0, 1]).tolist() == [True, True, False]
+
+
+def test_an_angle_may_be_wrapped():
+    rotor = cart(lambda u: u[0], 0.1, domain=Bounds([-np.pi, -3], [np.pi, 3]))
+    safety = BackupFilter(
+        rotor, {"b": lambda x: 9 + np.cos(x[0]) - x[1] ** 2}, 0.05, designed("cart").tuning
+    )
+    shield, x, turns = Shield(safety), np.zeros(2), 0
+    shield.reset(x)
+    for _ in range(150):
+        x = rolled(x, shield(x, [2]).action)
+        turns, x[0] = turns + (x[0] > np.pi), (x[0] + np.pi) % (2 * np.pi) - np.pi
+        assert shield.check(x).guaranteed
+    assert turns > 1

@@ -38,6 +38,8 @@ def test_starts_are_kept_and_said_to_be_sampled():
         (cart(push=2.5), WALLS, {}, r"against the disturbance. They can with .*-1.25"),
         (cart(dynamics=lambda x, u: [x[0], u[0]]), WALLS, {}, "even with no disturbance"),
         (cart(), WALLS, {"starts": [0.9, 2]}, "starts cannot all be kept.* position = 0.9"),
+        (cart(), {**WALLS, "forward": lambda x: x[1]}, {}, "'forward', or lies on its very edge"),
+        (cart(lambda u: u[0] - np.clip(u[0], -0.1, 0.1), 0), WALLS, {}, "dead zone"),
         (cart(disturbances=None), WALLS, {}, "needs a bound"),
         (cart(inputs=Bounds([-np.inf], [2])), WALLS, {}, "finite input limits"),
     ],
@@ -66,6 +68,11 @@ def test_the_obstacle_is_named(system, constraints, options, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         design(**{"system": cart(), "constraints": WALLS, "dt": 0.05} | arguments)
+
+
+def test_a_stiff_plant():
+    motor = cart(dynamics=lambda x, u: [x[1], 1000 * (u[0] - x[1])])
+    assert design(motor, WALLS, 0.05, **SLOW_MACHINE).contains([[0.9, 1], [-0.5, -2]]).all()
 
 
 def test_too_many_states_are_refused_at_once():

@@ -10,26 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drcbf_gym.errors import DesignError, warn
-from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.backup import decision, layout
 from drcbf_gym.safety.backup.model import Model
-from drcbf_gym.safety.backup.switching import ESCAPE
+from drcbf_gym.safety.backup.plans import Plans
 from drcbf_gym.safety.backup.tube import KEPT
 from drcbf_gym.safety.checks import positive, real_array, vectors, whole
-from drcbf_gym.safety.interface import Filter, FilterResult, Status
+from drcbf_gym.safety.interface import Filter, FilterResult
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.safety.snapshot import recorded_functions
 from drcbf_gym.safety.system import StateFunction, System, input_limits
 
 FOR_EVER = 2**62  # steps
 MOST_STATES, MOST_INPUTS, MOST_STEPS = 32, 16, 1024
-_STATUS_OF = {
-    projection.UNCHANGED: Status.UNCHANGED,
-    projection.CORRECTED: Status.CORRECTED,
-    projection.OUTSIDE: Status.OUTSIDE,
-    ESCAPE: Status.ESCAPE,
-}
 
 
 @dataclass(frozen=True)
@@ -80,12 +73,12 @@ class BackupFilter(Filter):
     ) -> None:
         super().__init__(system, constraints, positive(dt, "dt"))
         self._actions = None if actions is None else checked_actions(actions, system)
-        self._horizon = None if horizon is None else whole(horizon, "horizon", 1)
+        self._horizon = None if horizon is None else min(whole(horizon, "horizon", 1), FOR_EVER)
         self._tuning, self._limits = tuning, limits_of(system, self._actions)
         self.model = Model(system, [b for _, b in self.constraint_functions], dt)
         self._shape = self.plant_for(tuning, compiled=False)
-        self._rests = np.array(tuning.rests, np.float64)
-        if self._rests.ndim != 2 or self._rests.shape[1] != self._shape.n + self._shape.m:
+        self.rests = np.array(tuning.rests, np.float64)
+        if self.rests.ndim != 2 or self.rests.shape[1] != self._shape.n + self._shape.m:
             raise ValueError("Each rest point must hold a state and an input.")
         functions = recorded_functions(self).items()
         self._doubt = max(f"{role} {each.doubt}" if each.doubt else "" for role, each in functions)
@@ -114,11 +107,15 @@ class BackupFilter(Filter):
 
     def __call__(self, x: Any, u: Any) -> FilterResult:
         x = vectors(x, self._shape.n, "state")
-        return Plans(self, x.shape[:-1])(x, u)
+        return self.plans(x.shape[:-1])(x, u)
 
     def contains(self, x: ArrayLike) -> Any:
         x = vectors(x, self._shape.n, "state")
-        return Plans(self, x.shape[:-1]).reset(x)
+        return self.plans(x.shape[:-1]).reset(x)
+
+    def plans(self, batch: tuple[int, ...]) -> Plans:
+        """The memory for a running loop, or for a batch of them."""
+        return Plans(self, batch)
 
     def broken_at(self, x: ArrayLike) -> list[str]:
         names = [name for name, b in self.constraint_functions if not b(x) >= 0]
@@ -131,7 +128,7 @@ class BackupFilter(Filter):
     @cached_property
     def at_rest(self) -> tuple[Array, bool]:
         """The plan of staying at the first rest point, and whether it is verified."""
-        plan, outcome = hold(self.plant, layout.new_work(self.plant), self._rests[0])
+        plan, outcome = hold(self.plant, layout.new_work(self.plant), self.rests[0])
         room = layout.columns_of(self.plant).room
         plan[:, room:] = np.nan_to_num(plan[:, room:], posinf=0) * (outcome == KEPT)
         return plan, outcome == KEPT
@@ -192,81 +189,12 @@ class BackupFilter(Filter):
     def __repr__(self) -> str:
         return (
             f"<a backup plan of {self._tuning.steps} steps of {self.dt:g} s, which keeps "
-            f"{', '.join(map(repr, self.constraints))} from {self._tuning.kept:.0%} of the domain>"
+            f"{', '.join(map(repr, self.constraints))} from {self._tuning.kept:.0%} of the domain"
+            + (">" if self._horizon is None else f", for {self._horizon:,} steps>")
         )
 
 
 _LENGTHS = ("steps", 2), ("block", 1), ("linger", 0)
-
-
-class Plans:
-    """The stored plan of one running loop, or of each in a batch of this shape."""
-
-    def __init__(self, safety: BackupFilter, batch: tuple[int, ...]) -> None:
-        self._safety, self.batch, plant = safety, batch, safety.plant
-        self._plans = np.zeros((math.prod(batch), *layout.plan_shape(plant)))
-        self._memory = np.full((len(self._plans), 1 + plant.m), decision.NO_PLAN)
-        self._work = layout.new_work(plant)
-
-    def reset(self, x: Array, mask: Any = None) -> Any:
-        """Plan afresh from x. Returns, for each row, whether it has a plan."""
-        states, u = np.array(x, np.float64, ndmin=2), np.zeros(self._safety.system.input_size)
-        self.forget(True if mask is None else mask)
-        functions = [b.symbolic for _, b in self._safety.constraint_functions]
-        for k in self._rows(mask):
-            if all(float(b(states[k])) >= 0 for b in functions):
-                self._run(decision.START, k, states[k], u, u.copy())
-        found = self._memory[:, 0] != decision.NO_PLAN
-        return found if self.batch else bool(found[0])
-
-    def forget(self, mask: Any) -> None:
-        self._memory[np.broadcast_to(mask, len(self._memory)), 0] = decision.NO_PLAN
-
-    def __call__(self, x: Any, u: Any, mask: Any = None) -> FilterResult:
-        """Rows where `mask` is false get their proposal back, and keep their plans."""
-        system = self._safety.system
-        x, u = vectors(x, len(system.states), "state"), vectors(u, system.input_size, "action")
-        if not x.shape[:-1] == u.shape[:-1] == self.batch:
-            raise ValueError(
-                f"The state has shape {x.shape} and the action has shape {u.shape}. Give one "
-                f"action for each state, with the batch shape {self.batch} on both."
-            )
-        x, u = np.array(x, ndmin=2), np.array(u, ndmin=2)
-        actions, statuses = u.copy(), np.empty(len(u), dtype=object)
-        statuses.fill(Status.UNCHANGED)
-        guaranteed = np.zeros(len(u), dtype=bool)
-        for k in self._rows(mask):
-            outcome = self._run(decision.STEP, k, x[k], u[k], actions[k])
-            statuses[k] = _STATUS_OF[outcome]
-            guaranteed[k] = outcome != projection.OUTSIDE and not self._safety.caveat
-        if self.batch:
-            return FilterResult(actions, statuses, guaranteed)
-        return FilterResult(actions[0], statuses[0], bool(guaranteed[0]))
-
-    def strayed(self, x: Array) -> np.ndarray:
-        """For each row, whether x has left its plan's tube by more than a float32 could."""
-        at, ages = layout.columns_of(self._safety.plant), self._memory[:, 0].astype(int)
-        rows = self._plans[np.arange(len(ages)), np.minimum(ages, self._plans.shape[1] - 1)]
-        low, high, slack = (
-            rows[:, at.low : at.high],
-            rows[:, at.high : at.spread],
-            2.0**-22 * abs(x),
-        )
-        return (ages > 0) & ((x + slack < low) | (x - slack > high)).any(axis=1)
-
-    def copy(self) -> "Plans":
-        other = Plans(self._safety, self.batch)
-        other._plans[:], other._memory[:] = self._plans, self._memory
-        return other
-
-    def _rows(self, mask: Any) -> Any:
-        count = len(self._plans)
-        return range(count) if mask is None else np.flatnonzero(np.broadcast_to(mask, count))
-
-    def _run(self, task: int, k: int, x: Array, u: Array, action: Array) -> int:
-        safety = self._safety
-        shared = safety.plant, self._work, task, safety._rests, safety.at_rest[0]
-        return decision.run_backup()(*shared, self._plans[k], self._memory[k], x, u, action)
 
 
 def run_task(plant: layout.Plant, work: layout.Work, task: int, plan: Array, x: Array) -> int:

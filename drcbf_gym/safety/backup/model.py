@@ -22,7 +22,8 @@ from drcbf_gym.safety.sets import Ball
 from drcbf_gym.safety.system import Equations, System
 
 _SLICES = 3  # of the way out to a disturbed tube's edge, each with its own bound on the slopes
-_PIECES_IN_A_STAGE = 3  # of `pieces_for`, that one Runge-Kutta stage of the planner covers
+_MOST_PIECES = 640  # beyond which the verifier has no bound either
+_PIECES_IN_A_STAGE = 4  # of `pieces_for`, that one Runge-Kutta stage of the planner covers
 _ZERO = Interval.of(0)
 
 
@@ -50,6 +51,12 @@ class Model:
         self._symbols = ca.vertcat(equations.x, equations.u)
         self._n, self._z = len(system.states), variables(self._symbols.numel())
         self._rates, self._spread = self._lower(self._rate), self._lower(self._h.T)
+
+    @cached_property
+    def angles(self) -> np.ndarray:
+        """The states that the model and the constraints read only up to whole turns."""
+        x = self._z[: self._n]
+        return motion.periodic(motion.repeating(self._equations, x) + self._lower(self._b), x)
 
     @cached_property
     def linear(self) -> Program:
@@ -124,7 +131,7 @@ class Model:
         x, rate = equations.x, ca.Function("rate", [equations.x, equations.u], [self._rate])
         if equations.system.step:
             return ca.vertcat(x + self._rate, self._rate, self._b)
-        stages = -(-motion.pieces_for(equations, self._dt) // _PIECES_IN_A_STAGE)
+        stages = -(-motion.pieces_for(equations, self._dt, _MOST_PIECES) // _PIECES_IN_A_STAGE)
         h = self._dt / stages
         for _ in range(stages):
             slopes = [rate(x, equations.u)]

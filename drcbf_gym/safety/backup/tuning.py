@@ -24,6 +24,7 @@ _SEEDS, _RESTS, _STATES = 256, 24, 256
 _BLOCKS = 32, 64, 128, 256, 512
 _LENGTHS = 15, 25, 40, 60, 90, 135, 200
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
+_NO_ROOM = 1e-9  # of a scale: what is left of zero after rounding
 _TREMOR = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
 _ABOUT = 0.015  # shares of the states that differ by less count as the same
 
@@ -96,8 +97,9 @@ class Tuner:
             )
         values, span = self._values(rests[:, :n]), (high - low)[n:] > 0
         input_room = (np.minimum(rests - low, high - rests) / halves)[:, n:][:, span]
+        values -= _NO_ROOM * np.abs(np.nan_to_num(self._values(seeds[:, :n]))).mean(axis=0)
         is_inside = (values > 0).all(axis=1)
-        if not (is_usable := is_inside & (input_room > 0).all(axis=1)).any():
+        if not (is_usable := is_inside & (input_room > _NO_ROOM).all(axis=1)).any():
             raise DesignError(self._no_rest(rests, values, is_inside))
         rests, values, input_room = rests[is_usable], values[is_usable], input_room[is_usable]
         room = np.hstack([values / np.median(values, axis=0), 2 * input_room]).min(axis=1)
@@ -138,7 +140,8 @@ class Tuner:
         return (
             "No equilibrium was found within the constraints, and a backup plan must bring the "
             f"plant to rest. The nearest, {describe(self._system, rests[best])}, breaks "
-            f"{' and '.join(map(repr, broken))}. Check the sign of each b (safe means b(x) ≥ 0)."
+            f"{' and '.join(map(repr, broken))}, or lies on its very edge. Check the sign of each "
+            "b (safe means b(x) ≥ 0), and leave a little room around rest."
         )
 
     def _gains(
@@ -224,6 +227,12 @@ class Tuner:
         if not scores:
             raise DesignError(self._obstacle(tuning, deadline))
         most = max(scores)
+        if not (most[1] or len(starts)):
+            raise DesignError(
+                f"A plan was found for none of {len(self.states)} states of the domain that meet "
+                "the constraints. Narrow the domain, or name the states that matter with starts=. "
+                "The input must also have some effect at rest, which a dead zone prevents."
+            )
         _, kept, steps = next(s for s in scores if s[0] == most[0] and s[1] >= most[1] - _ABOUT)
         chosen = replace(tuning, steps=steps, kept=round(float(kept * self.allowed), 3))
         return self._filter(chosen, horizon, self._system)
@@ -243,7 +252,8 @@ class Tuner:
         return (
             f"No feedback was found that holds the plant near {where}{rounding}, for "
             f"{self._horizon:,} steps of {self._dt:g} s, even with no disturbance. Check that the "
-            "inputs can steer every unstable motion, and quickly enough for that step."
+            "inputs can steer every unstable motion, and quickly enough for that step. Leave out "
+            "any state that never settles and that no constraint depends on."
         )
 
 
