@@ -151,6 +151,63 @@ FAULTS = {
     ),
 }
 
+# Each term of the backup verifier's bound, dropped in turn: its file, its text, and what is left.
+TERMS = {
+    "the remainder of the slopes": (
+        "model",
+        "Interval.of(slices) * reach[j]",
+        "Interval.of(slices) * _ZERO",
+    ),
+    "the size of a jump": (
+        "model",
+        "frozen = dict(zip(held, enclose(held, box), strict=True))",
+        "frozen = {}",
+    ),
+    "the variation of h": ("model", "own) * Interval.of(half)", "own) * _ZERO"),
+    "the mean disturbance": (
+        "tube",
+        "fresh[i, j] *= plant.table[DISTURBANCE, j]",
+        "fresh[i, j] = 0",
+    ),
+    "a switching disturbance": (
+        "tube",
+        "matrices[SWAY, i], v[_SHOVE], n",
+        "matrices[SWAY, i], v[_SHOVE], 0",
+    ),
+    "the bow of a path": ("tube", "weigh(matrices[BOW, i], v[SPEED], n) + ", ""),
+    "the noise within a step": (
+        "tube",
+        "v[SPEED], n) + weigh(matrices[GAIN, i], v[_PUSH], n)",
+        "v[SPEED], n)",
+    ),
+    "the cast": ("filter", "RESERVE / 2 *", "0 *"),
+    "the rounding": ("tube", "ROUNDING = 2.0**-35", "ROUNDING = 2.0**-99"),
+    "the carry": ("tube", "size - n if is_rounded else 0", "0"),
+    "the command's spread": (
+        "tube",
+        "low <= command - spread and command + spread <= high",
+        "low <= command <= high",
+    ),
+    "the tube that enters the terminal set": (
+        "terminal",
+        "so_far + responses[k, i, units]",
+        "so_far",
+    ),
+    "the rate that is left at rest": (
+        "terminal",
+        "v[_WEIGHTS, i] = v[tube.NOISE, i] + lapse",
+        "v[_WEIGHTS, i] = lapse",
+    ),
+    "later blocks' transient": ("terminal", " + weigh(matrices[_MOST, i], v[_FIRST], size)", ""),
+    "later blocks' drift": ("terminal", "+= weigh(matrices[_ALL, i], v[_DRIFT], size)", "+= 0.0"),
+}
+FAULTS |= {
+    f"the tube without {term}": Fault(
+        f"safety/backup/{file}.py", right, wrong, "safety/test_tube.py"
+    )
+    for term, (file, right, wrong) in TERMS.items()
+}
+
 
 def failing_test(fault):
     """The first test that the fault makes fail, or None."""
@@ -181,9 +238,12 @@ def failing_test(fault):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=FAULTS, default=list(FAULTS))
+    parser.add_argument("--only", nargs="+", default=[""], help="words in the faults' names")
+    words = parser.parse_args().only
+    if not (chosen := [name for name in FAULTS if any(word in name for word in words)]):
+        parser.error(f"No fault has such a name. They are: {', '.join(FAULTS)}.")
     survivors = 0
-    for name in parser.parse_args().only:
+    for name in chosen:
         caught_by = failing_test(FAULTS[name])
         survivors += not caught_by
         print(f"{name}: {caught_by or 'NOT CAUGHT'}", flush=True)

@@ -86,7 +86,7 @@ def test_the_adversary_breaks_only_the_unfiltered_plant_and_replays(name, tmp_pa
     safe, unsafe = (found["methods"][each] for each in ("designed", "none"))
     assert safe["violations"] == safe["steps_not_guaranteed"] == 0 < unsafe["violations"]
     path = min(tmp_path.glob("worst/designed*"))
-    assert replay(path)["guaranteed"].all()
+    assert replay(path).guaranteed.all()
 
 
 @pytest.mark.parametrize("name", ["Cart", "Discrete"])
