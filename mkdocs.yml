@@ -28,8 +28,9 @@ nav:
       - drive-cycles.md
       - drones.md
   - Safety:
-      - filter.md
       - own-environment.md
+      - design.md
+      - filter.md
       - extending.md
       - proving.md
       - guarantee.md

@@ -79,6 +79,7 @@ class Smoothness:
             # There is no bound at a pole, but the way to it leads through one of these.
             sides = [(_NEAR**2, _NEAR), *([] if sides[0][0] == 0 else [(-_NEAR, -(_NEAR**2))])]
         is_outside, is_inside = True, self._with_corners and len(sides) == 1 and sides[0][0] <= 0
+        is_inside &= low >= 0 or not singularity.is_edge  # or beyond it the safe set ends
         for side in sides:
             bounds = enclose(
                 self._levels, {**self._everywhere, singularity.zero: Interval.of(*side)}

@@ -130,6 +130,14 @@ def test_a_singularity_that_changes_no_slope_in_the_safe_set_costs_nothing(b, x)
     assert safety(x, [1, 0])[1:] == (Status.UNCHANGED, True)
 
 
+def test_an_edge_beyond_which_b_is_undefined_is_not_crossed_with_a_guarantee():
+    def b(x):  # at least 1 wherever it is defined
+        return 1 + x[0] ** 0.3
+
+    safety = SafetyFilter(point(1), KDRCBF(b, 1))
+    assert safety([1], [-1]).guaranteed and not safety([1e-3], [-1]).guaranteed
+
+
 def test_the_sign_of_a_zero_on_the_cut_of_an_angle_is_not_trusted():
     system = point(3, drift=lambda x: [0, 0, 0.2 * np.arctan2(0.0 - x[1], 0.0 - x[0])])
     action, _, guaranteed = SafetyFilter(system, KDRCBF(lambda x: 1 - x[2], 1))(

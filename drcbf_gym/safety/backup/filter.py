@@ -153,13 +153,9 @@ class BackupFilter(Filter):
         rows = {layout.LOW: limits.low, layout.HIGH: limits.high, layout.WEIGHT: weights}
         rows |= {layout.SCALE: scales[: n + m], layout.B_SCALE: scales[n + m :]}
         rows[layout.DISTURBANCE] = model.half_ranges
-        rows[layout.CAST] = (
-            RESERVE
-            / 2
-            * magnitudes(
-                input_limits(system) if system.inputs and system.inputs.is_finite else limits
-            )
-        )
+        whole_range = input_limits(system)  # which an action space may span, beyond the actions
+        sizes = magnitudes(whole_range if whole_range.is_finite else limits)
+        rows[layout.CAST] = RESERVE / 2 * sizes
         if self._actions is not None:
             levels = np.sort(self._actions.T)
             rows[layout.HALF_GAP] = np.diff(levels).max(axis=1, initial=0) * (0.5 + 2.0**-30)
