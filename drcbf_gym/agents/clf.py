@@ -61,6 +61,11 @@ class CLFController:
     ) -> None:
         if not isinstance(safety, SafetyFilter):
             raise TypeError(f"safety must be a SafetyFilter, not {safety!r}.")
+        if safety.system.layout or safety.noise or safety.delay:
+            raise ValueError(
+                "The CLF controller needs an exact state, no delay and no parameters. Give it a "
+                "filter without them, and put yours in the wrapper."
+            )
         if state is not None and not callable(state):
             raise TypeError("state must be a function, as in `lambda observation: ...`.")
         self._safety, self._read_state = safety, state

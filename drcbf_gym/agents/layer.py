@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from drcbf_gym.safety import Filter, FilterResult
 from drcbf_gym.safety.backup.filter import BackupFilter
-from drcbf_gym.safety.interface import SOLVED
+from drcbf_gym.safety.interface import SOLVED, Status
+from drcbf_gym.safety.parameters import Values
 from drcbf_gym.safety.system import input_limits
 from drcbf_gym.wrappers import SafetyWarning
 
@@ -24,6 +25,7 @@ class SafetyLayer(nn.Module):
 
     x is (..., states) and u is (..., inputs), in the system's units. The result has u's shape,
     device and dtype, which is float32 or float64. The filter itself runs in float64 on the CPU.
+    `parameters` are as for the filter, and may be tensors.
     """
 
     def __init__(self, safety: Filter) -> None:
@@ -38,13 +40,23 @@ class SafetyLayer(nn.Module):
                 "A filter with a backup plan needs the plan of the step before, and has no "
                 "derivative. Use it in a wrapper, or get a DRCBF for the layer from `tune`."
             )
+        if safety.delay:
+            raise TypeError(
+                "A filter with a delay needs the actions that are on their way to the plant. Use "
+                "it in a wrapper, which remembers them."
+            )
         self.safety = safety
         self._has_warned = False
 
-    def forward(self, x: Tensor | ArrayLike, u: Tensor) -> Tensor:
+    @property
+    def _harmless(self) -> frozenset[Status]:
+        """On an estimate, an action can meet every constraint from a state that is not safe."""
+        return SOLVED if self.safety.memory(()) is None else frozenset()
+
+    def forward(self, x: Tensor | ArrayLike, u: Tensor, parameters: Values = None) -> Tensor:
         """The filtered actions. The first that is only a best effort brings a `SafetyWarning`."""
-        action, status, guaranteed = self.filter(x, u)
-        if not self._has_warned and (unsafe := {*status[~guaranteed].flat} - SOLVED):
+        action, status, guaranteed = self.filter(x, u, parameters)
+        if not self._has_warned and (unsafe := {*status[~guaranteed].flat} - self._harmless):
             self._has_warned = True
             warnings.warn(
                 f"The filter's status is {min(unsafe)} at a state given to SafetyLayer, so that "
@@ -54,7 +66,9 @@ class SafetyLayer(nn.Module):
             )
         return action
 
-    def filter(self, x: Tensor | ArrayLike, u: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    def filter(
+        self, x: Tensor | ArrayLike, u: Tensor, parameters: Values = None
+    ) -> tuple[Tensor, np.ndarray, np.ndarray]:
         """The filtered actions, with an array of their statuses and one of their guarantees."""
         if not isinstance(u, Tensor) or u.dtype not in (torch.float32, torch.float64):
             kind = u.dtype if isinstance(u, Tensor) else type(u).__name__
@@ -70,10 +84,15 @@ class SafetyLayer(nn.Module):
                 "for each state, as (..., states) and (..., inputs)."
             )
         states, proposals = (each.reshape(-1, each.shape[-1]) for each in (states, proposals))
-        result = self.safety(states, proposals)
+        values = {name: _as_array(value) for name, value in (parameters or {}).items()}
+        values = {k: v.reshape(-1, v.shape[-1]) if v.ndim > 2 else v for k, v in values.items()}
+        given = {"parameters": values} if values else {}
+        result = self.safety(states, proposals, **given)
         action = self._rounded(result, u)
         if u.requires_grad and torch.is_grad_enabled():
-            slopes = torch.from_numpy(self.safety.jacobian(states, proposals, result)).to(u)
+            slopes = torch.from_numpy(self.safety.jacobian(states, proposals, result, **given)).to(
+                u
+            )
             # The added term is zero, so the value is the filter's own and the slope is J.
             nothing = (u - u.detach()).reshape(*action.shape, 1)
             action = action + (slopes @ nothing).squeeze(-1)

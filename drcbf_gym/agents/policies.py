@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from drcbf_gym.agents.layer import SafetyLayer
 from drcbf_gym.safety import Filter
+from drcbf_gym.safety.parameters import split
 from drcbf_gym.wrappers.single import adapter_in
 
 
@@ -40,8 +41,8 @@ class WithState(gym.ObservationWrapper[Any, Any, Any]):
                 "Flatten them, or drop the layer."
             )
         assert isinstance(seen, Box) and isinstance(actions, Box)
-        self._read_state = lambda: adapter.shield.filter_state(adapter.state(wrapper.env))
-        endless = np.full(len(wrapper.safety_filter.system.states), np.inf)
+        self._read_state = lambda: adapter.filter_state(wrapper.env)
+        endless = np.full(len(wrapper.safety_filter.system.extended.states), np.inf)
         low, high = (
             np.append(*ends).astype(np.float32)
             for ends in ((seen.low, -endless), (seen.high, endless))
@@ -110,7 +111,9 @@ class _ActionFilter(nn.Module):
         down, up = centre - low, high - centre
         u = centre + actions * torch.where(actions < 0, down, up)
         # Unsafe steps are for the wrapper to report: it has the exact state, and it acts.
-        offset = self.layer.filter(observations[:, self._seen :], u)[0] - centre
+        z = observations[:, self._seen :].detach().cpu().double().numpy()
+        x, given = split(self.layer.safety.system, z)
+        offset = self.layer.filter(x, u, **given)[0] - centre
         return (offset / torch.where(offset < 0, down, up)).to(actions.dtype)
 
 

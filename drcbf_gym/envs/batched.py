@@ -1,6 +1,6 @@
 """What the natively batched environments share: seeds, partial resets and rendering."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -79,6 +79,9 @@ class BatchedEnv(VectorEnv):
 
     def _frame(self, member: int, highlight: bool) -> NDArray[np.uint8]:
         raise NotImplementedError
+
+    def _generators_of(self, members: Iterable[int]) -> dict[int, np.random.Generator]:
+        return {int(i): self._generators[i] for i in members}
 
     def _require_reset(self) -> None:
         if len(self._generators) < self.num_envs:

@@ -42,13 +42,21 @@ class Channel:
         size: How many values. By default, all the entries of d.
         aim: Chooses the values for an `Attack`, where they are not entries of d. It must keep
             them within the declared bounds.
+        kind: "disturbance", or "noise" for the error of the next measurement, or "uncertain" for
+            the system's uncertain parameters end to end. The adversary chooses those two within
+            their declared bounds, and holds the parameters through an episode.
     """
 
     drive: Callable[[list[float]], None] | None
     size: int | None = None
     aim: Callable[[Attack], Sequence[float]] | None = None
+    kind: str = "disturbance"
 
     def __post_init__(self) -> None:
+        if self.kind not in ("disturbance", "noise", "uncertain"):
+            raise ValueError(
+                f'A Channel\'s kind is "disturbance", "noise" or "uncertain", not {self.kind!r}.'
+            )
         if not all(each is None or callable(each) for each in (self.drive, self.aim)):
             raise TypeError("A Channel's drive and aim must be functions, or None.")
         if self.aim is not None and self.size is None:
@@ -65,7 +73,7 @@ class SafetyTask:
     Attributes:
         filters: A filter, or several by the names that `method` takes. The first is the default. A
             function of no arguments may stand for one that is slow to build.
-        state: The environment's attribute that holds the filters' state.
+        state: The environment's attribute that holds the filters' state, as it is measured.
         action_map: From actions to inputs. By default the action space maps affinely onto the
             system's `inputs`.
         channels: What the adversary may drive besides the action, by name.
@@ -84,6 +92,9 @@ class SafetyTask:
             failed. It holds "" while none has.
         highlight: The attribute that the wrapper sets to whether the filter acts, for drawing.
         notes: Sentences on what the environment's safety rests on that is measured, not proved.
+        parameters: The attribute that holds the values of the system's `parameters`, by name.
+        noise: Bounds on the error in `state`. A filter that allows for less guarantees nothing.
+        delay: The steps before an action takes effect. Nor does a filter that expects another.
     """
 
     filters: Filter | Filters
@@ -99,6 +110,9 @@ class SafetyTask:
     alarm: str | None = None
     highlight: str | None = None
     notes: Sequence[str] = ()
+    parameters: str | None = None
+    noise: Bounds | None = None
+    delay: int = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.filters, Filter):

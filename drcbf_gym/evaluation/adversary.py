@@ -21,9 +21,10 @@ from gymnasium.spaces import Box, Discrete
 from drcbf_gym.envs import Attack, Channel
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.program import Program
-from drcbf_gym.safety import Ball, Filter
+from drcbf_gym.safety import Ball, Bounds, Filter
 from drcbf_gym.safety.chain import first_driven
 from drcbf_gym.safety.monitor import on_the_plant
+from drcbf_gym.safety.parameters import ends_of
 from drcbf_gym.safety.system import Equations, input_limits
 
 _TINY = 1e-12
@@ -40,6 +41,7 @@ class BarrierGradients:
         self._equations, self._functions = on_the_plant(safety)
         self.system, self._read_state = self._equations.system, read_state
         self.limits, self.count = input_limits(self.system), len(self._functions)
+        self.noise, self.uncertain = safety.noise, ends_of(safety.system.uncertain)
         self.actions: Array | None = getattr(safety, "actions", None)
         if not self._equations.is_affine:
             _make_affine(self._equations, safety.dt or 1.0)
@@ -76,6 +78,11 @@ class BarrierGradients:
         d = (region.high + region.low + push * np.sign(direction) * (region.high - region.low)) / 2
         return np.clip(d, region.low, region.high).tolist()
 
+    def flattering(self) -> Array:
+        """For each state, the sign of an error that makes the barrier last aimed at look safer."""
+        found = self._state_directions(self._given[:-1]).reshape(self.count, -1)
+        return np.sign(np.nan_to_num(found[self._target]))
+
     @cached_property
     def _values(self) -> Program:
         return Program.of(self._functions, self._equations.x)
@@ -96,13 +103,20 @@ class BarrierGradients:
 
     @cached_property
     def _disturbance_directions(self) -> Program:
-        """Each entry of d goes by the first derivative of b that it appears in."""
+        return self._first_effects(-self._equations.h)
+
+    @cached_property
+    def _state_directions(self) -> Program:
+        return self._first_effects(ca.SX.eye(self._equations.x.numel()))
+
+    def _first_effects(self, columns: ca.SX) -> Program:
+        """Each column goes by the first derivative of b that it appears in."""
         equations, directions = self._equations, []
         for b, degree in zip(self._functions, self._degrees, strict=True):
-            gradient, first = equations.gradient(b), ca.SX.zeros(equations.h.size2())
+            gradient, first = equations.gradient(b), ca.SX.zeros(columns.size2())
             for _ in range(degree + 1):
-                for j, effect in enumerate(ca.horzsplit(gradient @ equations.h)):
-                    first[j] = -effect if first[j].is_zero() else first[j]
+                for j, effect in enumerate(ca.horzsplit(gradient @ columns)):
+                    first[j] = effect if first[j].is_zero() else first[j]
                 gradient = equations.gradient(gradient @ equations.f)
             directions.append(first)
         return Program.of(directions, equations.x)
@@ -133,10 +147,18 @@ class Channels:
         offered: Mapping[str, Channel],
         driven: Sequence[str] | None,
         gradients: BarrierGradients | None,
+        noise: Bounds | None = None,
     ) -> None:
         self._offered, self._gradients, self.move = offered, gradients, list[float]()
-        unaimed = [name for name, each in offered.items() if each.aim is None]
-        free = [name for name, each in offered.items() if each.drive and (each.aim or gradients)]
+        noise = noise or (gradients.noise if gradients else None)
+        # The two ends of what the adversary chooses for each of these kinds.
+        self._ends = {"noise": ends_of({"": noise} if noise else {})}
+        self._ends["uncertain"] = gradients.uncertain if gradients else ends_of({})
+        self._corner = self._ends["uncertain"].mean(axis=0)
+        unaimed = [
+            k for k, each in offered.items() if each.aim is None and each.kind not in self._ends
+        ]
+        free = [name for name, each in offered.items() if each.drive and self._can_aim(each)]
         self.driven = free if driven is None else list(driven)
         if lost := {*self.driven} - {*free}:
             raise ValueError(
@@ -147,6 +169,9 @@ class Channels:
         system, start = gradients and gradients.system, 0
         entries = system.disturbance_size if system else 0
         self._sizes = {name: each.size or entries for name, each in offered.items()}
+        for name, each in offered.items():
+            if each.aim is None and each.kind in self._ends:
+                self._sizes[name] = self._ends[each.kind].shape[1]
         if (
             driven is None
             and system
@@ -162,8 +187,18 @@ class Channels:
         for name, size in self._sizes.items():
             if name in self.driven and (drive := offered[name].drive):
                 self._drives.append((drive, slice(start, start + size)))
-                drive([0.0] * size)
+                is_held = offered[name].kind == "uncertain" and offered[name].aim is None
+                drive(self._corner.tolist() if is_held else [0.0] * size)
             start += size
+
+    def _can_aim(self, channel: Channel) -> bool:
+        ends = self._ends.get(channel.kind)
+        return bool(channel.aim or (self._gradients and (ends is None or ends.size)))
+
+    def start(self, seed: int) -> None:
+        """Choose a corner of the uncertain parameters' range for an episode."""
+        low, high = self._ends["uncertain"]
+        self._corner = np.where(np.random.default_rng(seed).random(len(low)) < 0.5, low, high)
 
     def aim(self, attack: Attack) -> None:
         move: list[float] = []
@@ -172,6 +207,13 @@ class Channels:
             size = self._sizes[name]
             if channel.aim is not None:
                 values = list(channel.aim(attack))
+            elif channel.kind == "uncertain":
+                values = self._corner.tolist()
+            elif channel.kind == "noise":
+                low, high = self._ends["noise"]
+                signs = self._gradients.flattering()[:size] if self._gradients else 0
+                share = (1 + attack.push * np.resize(signs, size)) / 2
+                values = np.clip(low + share * (high - low), low, high).tolist()
             else:
                 if entries is None:
                     entries = iter(
@@ -251,6 +293,7 @@ class Adversary:
 
     def start(self, seed: int, genes: Array | None) -> None:
         assert genes is not None
+        self._channels.start(seed)
         phases = phases_of(genes, self._gradients.count if self._gradients else 0)
         self._schedule = (phase for phase in cycle(phases) for _ in range(phase.steps))
 

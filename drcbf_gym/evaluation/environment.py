@@ -22,8 +22,10 @@ from drcbf_gym import storage
 from drcbf_gym.envs.task import OWN_FILTER, task_of, with_full_paths
 from drcbf_gym.errors import SafetyWarning
 from drcbf_gym.evaluation.adversary import BarrierGradients, Channels
+from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.loading import allow_local_imports, load_attribute
 from drcbf_gym.safety import SafetyFilter, Status
+from drcbf_gym.safety.parameters import joined
 from drcbf_gym.wrappers import DRCBFWrapper, make_env
 from drcbf_gym.wrappers.factory import making
 from drcbf_gym.wrappers.single import Transition, adapter_in
@@ -150,7 +152,9 @@ class EnvUnderTest:
                     f"Actions must be arrays, not {env.action_space}. Flatten the space."
                 )
             self.gradients = self._gradients()
-            self.channels = Channels(task.channels if task else {}, driven, self.gradients)
+            self.channels = Channels(
+                task.channels if task else {}, driven, self.gradients, task.noise if task else None
+            )
             on_failure.pop_all()
         self.recipe = Recipe(recipe.source, with_full_paths(recipe.env_args, task))
         self.cautions = [
@@ -211,16 +215,25 @@ class EnvUnderTest:
     def _gradients(self) -> BarrierGradients | None:
         adapter, task, inner = self._adapter, self._task, self.env.unwrapped
         if adapter and self.wrapper:
-            return BarrierGradients(
-                adapter.binding.safety, partial(adapter.state, self.wrapper.env)
-            )
+            safety, env = adapter.binding.safety, self.wrapper.env
+            if safety.system.layout:
+                return BarrierGradients(safety, partial(adapter.filter_state, env))
+            return BarrierGradients(safety, partial(adapter.state, env))
         if task is None:
             return None
         try:
             safety = task.filter_for()
         except ValueError:  # a plant that no filter can protect may still be driven without one
             return None
-        return BarrierGradients(safety, lambda: np.asarray(getattr(inner, task.state), float))
+
+        def read() -> Array:
+            x, system = np.asarray(getattr(inner, task.state), float), safety.system
+            if not system.layout:
+                return x
+            own = getattr(inner, task.parameters) if task.parameters else {}
+            return joined(system, x, {k: v for k, v in own.items() if k in system.parameters})
+
+        return BarrierGradients(safety, read)
 
     def _checked_method(self, wrapper: DRCBFWrapper, method: str | None, name: str) -> str:
         safety = wrapper.safety_filter

@@ -26,6 +26,8 @@ from drcbf_gym.kernel.symbols import (
     to_sx,
 )
 
+Layout = tuple[tuple[str, int], ...]
+
 
 class Traced:
     """A snapshot of a function: later changes to the original do not reach it.
@@ -33,9 +35,11 @@ class Traced:
     Attributes:
         doubt: Why the snapshot may not mean what the function does, or "".
         original: The function, for comparing the two later. A pickle leaves it out.
+        layout: The name and length of each parameter that follows the state in its argument.
     """
 
     doubt = ""
+    layout: Layout = ()
     original: Callable[[Any], Any] | None = None
     _sources: tuple[Traced, ...] = ()  # the snapshots that the original calls
 
@@ -69,6 +73,7 @@ class Traced:
         """As plain values, for JSON."""
         operations, entries = portable.written(self.symbolic)
         about = {"name": self.__name__, "states": self.state_size, "shape": list(self.shape)}
+        about |= {"parameters": list(map(list, self.layout))} if self.layout else {}
         return about | {"doubt": self.doubt, "operations": operations, "entries": entries}
 
     @staticmethod
@@ -83,6 +88,7 @@ class Traced:
         function = portable.read(written["operations"], written["entries"], written["states"], rows)
         traced = Traced(function, shape, name)
         traced.doubt = doubt
+        traced.layout = tuple((str(name), int(n)) for name, n in written.get("parameters", ()))
         return traced
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -159,7 +165,9 @@ def same_function(first: Traced | None, second: Traced | None) -> bool:
     """Whether two functions are the very same expression, however often each was recorded."""
     if first is None or second is None:
         return first is second
-    if (first.shape, first.state_size) != (second.shape, second.state_size):
+    if any(
+        getattr(first, key) != getattr(second, key) for key in ("shape", "state_size", "layout")
+    ):
         return False
     x = ca.SX.sym("x", first.state_size)
     values = [ca.densify(each.symbolic(x)) for each in (first, second)]

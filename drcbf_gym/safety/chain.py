@@ -9,11 +9,12 @@ from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel.algebra import is_zero
 from drcbf_gym.kernel.graph import in_order, variables
 from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.tracing import Traced, probe_states, trace
+from drcbf_gym.kernel.tracing import Traced, probe_states
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.gains import Gain, value_and_slope
+from drcbf_gym.safety.parameters import traced_on
 from drcbf_gym.safety.smoothness import own_switches
-from drcbf_gym.safety.system import Equations, StateFunction
+from drcbf_gym.safety.system import Equations, StateFunction, System
 
 # Operations that have no corner, and no tail so flat that a term could hide in it.
 _PLAIN = {"variable", "constant", "add", "sub", "mul", "div", "neg", "square", "sqrt", "pow"}
@@ -34,16 +35,16 @@ class Chain:
     doubt: str  # why meeting the constraint may not hold the levels, or ""
 
 
-def recorded(barrier: Barrier, index: int, size: int) -> Barrier:
+def recorded(barrier: Barrier, index: int, system: System) -> Barrier:
     """A copy of the barrier that has a name and a traced function, and so pickles."""
     if not isinstance(barrier, Barrier):
         raise TypeError(f"Barrier {index} is {barrier!r}. Wrap a function, as in KDRCBF(b, gains).")
     name = barrier.name or f"barrier {index}"
-    return barrier._with(b=traced_constraint(barrier.b, name, size), name=name)
+    return barrier._with(b=traced_constraint(barrier.b, name, system), name=name)
 
 
-def traced_constraint(b: StateFunction, name: str, size: int) -> Traced:
-    traced = trace(b, size, f"The function of {name!r}")
+def traced_constraint(b: StateFunction, name: str, system: System) -> Traced:
+    traced = traced_on(system, b, f"The function of {name!r}")
     if np.prod(traced.shape) != 1:
         raise ValueError(
             f"The function of {name!r} returns shape {traced.shape}. Return one number, and make "

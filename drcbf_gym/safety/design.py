@@ -15,6 +15,7 @@ from drcbf_gym.safety.barriers import KDRCBF
 from drcbf_gym.safety.chain import traced_constraint
 from drcbf_gym.safety.checks import positive, whole
 from drcbf_gym.safety.domain import describe
+from drcbf_gym.safety.estimate import checked_delay, checked_noise
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.proof.gain_search import GainSearch, Problem
@@ -35,6 +36,8 @@ def design(
     dt: float,
     *,
     starts: Bounds | ArrayLike | None = None,
+    noise: Bounds | None = None,
+    delay: int = 0,
     actions: ArrayLike | None = None,
     horizon: int = 100_000,
     time_limit: float = 60,
@@ -52,6 +55,9 @@ def design(
         dt: The time for which each action is held, in seconds.
         starts: A box of states, or a list of them, from which a run must be guaranteed, apart from
             those that break a constraint. `certify` says whether that is proved or only sampled.
+        noise: Bounds on the measured state less the true one. The guarantee is for the true one.
+        delay: The whole steps before an action takes effect. The plant does the delaying. Until
+            the first arrives, it gets the input nearest to zero.
         actions: For a `Discrete` space: row i is the input that action i applies.
         horizon: The steps that a plan must cover, where it cannot be proved for all time.
         time_limit: Seconds for the whole call, compilation aside.
@@ -64,11 +70,12 @@ def design(
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {system!r}.")
     dt, horizon = positive(dt, "dt"), whole(horizon, "horizon", 1)
-    named = _named(constraints, len(system.states))
+    named = _named(constraints, system)
+    noise, delay = checked_noise(noise, len(system.states)), checked_delay(delay)
     table = None if actions is None else checked_actions(actions, system)
     with Report("design", time_limit, progress) as report:
-        tuner = Tuner(system, named, dt, table, horizon, report)
-        wanted = None if starts is None else Starts(tuner.draft, starts, len(system.states))
+        tuner = Tuner(system, named, dt, table, horizon, report, noise, delay)
+        wanted = None if starts is None else Starts(tuner.draft, starts)
         backup, obstacle = None, ""
         try:
             sampled = np.empty((0, len(system.states))) if wanted is None else wanted.states
@@ -83,7 +90,13 @@ def design(
             backup, obstacle = None, str(error)
         if system.drift is not None and table is None:
             problem = Problem(
-                system, [KDRCBF(b, name=n) for n, b in named.items()], dt, True, starts
+                system,
+                [KDRCBF(b, name=n) for n, b in named.items()],
+                dt,
+                True,
+                starts,
+                noise,
+                delay,
             )
             least = _ABOUT_AS_MANY * backup.tuning.kept if backup else 0.0
             if (safety := _barriers(problem, least, report)) is not None:
@@ -106,7 +119,7 @@ def _after(report: Report, share: float) -> float:
     return working_time() + share * max(report.deadline - working_time(), 0)
 
 
-def _named(constraints: Constraints, size: int) -> dict[str, Traced]:
+def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
     if isinstance(constraints, Mapping):
         pairs = [(str(name), b) for name, b in constraints.items()]
     else:
@@ -114,4 +127,4 @@ def _named(constraints: Constraints, size: int) -> dict[str, Traced]:
         pairs = [(f"constraint {i}", b) for i, b in enumerate(listed)]
     if not pairs:
         raise ValueError("constraints is empty. Give at least one function b, safe where b(x) ≥ 0.")
-    return {name: traced_constraint(b, name, size) for name, b in pairs}
+    return {name: traced_constraint(b, name, system) for name, b in pairs}

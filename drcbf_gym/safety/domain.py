@@ -32,6 +32,7 @@ class Domain:
     def __init__(
         self, system: System, qp: BarrierQP | None, constraints: Sequence[Traced] = ()
     ) -> None:
+        system = system.extended
         self._names, self.box = system.states, system.domain
         self.angles = self.free = np.zeros(len(self._names), dtype=bool)
         if self.box is None or not (qp or constraints):
@@ -78,13 +79,14 @@ class Domain:
 
 def domain_of(safety: Filter) -> Domain:
     is_known = isinstance(safety, BackupFilter)
-    return Domain(safety.system, safety.qp, [b for _, b in safety.constraint_functions] * is_known)
+    system = safety.qp.system if safety.qp else safety.system
+    return Domain(system, safety.qp, [b for _, b in safety.constraint_functions] * is_known)
 
 
 def free_angles(system: System) -> np.ndarray:
     """For each state, whether the model reads it up to whole turns, and its domain spans one."""
-    equations, x, box = Equations(system), variables(len(system.states)), system.domain
-    angles = periodic(repeating(equations, x), x)
+    equations, x, box = Equations(system), variables(len(system.extended.states)), system.domain
+    angles = periodic(repeating(equations, x), x)[: len(system.states)]
     return angles if box is None else angles & (box.high - box.low >= _NEARLY_A_TURN)
 
 
@@ -98,4 +100,7 @@ def finite_domain(safety: Filter) -> Bounds:
 
 
 def describe(system: System, x: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(system.states, x, strict=False))
+    """x is a state, or an extended one. Of that, the uncertain entries say nothing."""
+    hidden = tuple(f"p.{name}" for name in system.uncertain)
+    pairs = zip(system.extended.states, x, strict=False)
+    return ", ".join(f"{n} = {value:.6g}" for n, value in pairs if n.split("[")[0] not in hidden)

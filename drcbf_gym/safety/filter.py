@@ -16,11 +16,16 @@ from drcbf_gym.kernel.projection import UNDEFINED
 from drcbf_gym.safety.backup.escape import Escape, recorded_escape
 from drcbf_gym.safety.backup.switching import ESCAPE, UNCONFIRMED_ESCAPE
 from drcbf_gym.safety.barriers import Barrier
+from drcbf_gym.safety.baselines.observer import ObservedSystem
 from drcbf_gym.safety.chain import recorded
 from drcbf_gym.safety.checks import as_tuple, vectors
+from drcbf_gym.safety.estimate import checked_delay, checked_noise
 from drcbf_gym.safety.interface import Filter, FilterResult, Status
 from drcbf_gym.safety.jacobian import by_differences, jacobians
+from drcbf_gym.safety.memory import Induction
+from drcbf_gym.safety.parameters import Values, joined
 from drcbf_gym.safety.qp import BarrierQP
+from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import System, input_limits
 
 # By the kernel's outcome.
@@ -61,6 +66,13 @@ class SafetyFilter(Filter):
         tight: Whether to bound each step to second order, under its own input. That allows far
             more on long steps, and takes a few microseconds. Where barriers conflict, it also
             keeps each that it can, in their order.
+        noise: Bounds on the measured state less the true one. The guarantee is for the true one.
+        delay: The whole steps before an action takes effect. The plant does the delaying, and each
+            step lasts exactly `dt`.
+
+    With `noise`, `delay` or uncertain parameters, run the filter in a `Shield` or a wrapper. A
+    direct call guarantees a step only if the measurement alone shows the state to be safe, and with
+    a delay never.
     """
 
     _note = ""  # what `design` found out, for printing
@@ -74,8 +86,21 @@ class SafetyFilter(Filter):
         *,
         escape: Escape | None = None,
         tight: bool = False,
+        noise: Bounds | None = None,
+        delay: int = 0,
     ) -> None:
         super().__init__(system, {}, dt)
+        self._noise, self._delay = checked_noise(noise, len(system.states)), checked_delay(delay)
+        is_inexact = bool(self._noise or self._delay or system.uncertain)
+        self._is_plain = not (is_inexact or system.parameters)
+        if is_inexact and dt is None:
+            raise ValueError("noise, delay and uncertain are proved step by step. Give a dt.")
+        if not self._is_plain and (escape is not None or isinstance(system, ObservedSystem)):
+            raise DesignError(
+                f"An {'observer' if escape is None else 'escape manoeuvre'} needs an exact state, "
+                "an action that is applied at once, and no parameters. Leave it out, or let "
+                "`design` make a backup plan."
+            )
         if solver not in ("auto", "osqp"):
             raise ValueError(f'There is no solver {solver!r}. Use "auto" or "osqp".')
         if not isinstance(tight, bool | np.bool_):
@@ -89,16 +114,18 @@ class SafetyFilter(Filter):
                 "A filter with dt needs finite input limits, to know how far a step can go. "
                 "Give the System inputs=Bounds(low, high)."
             )
-        self._state_size, self._input_size = len(system.states), system.input_size
+        self._state_size, self._input_size = len(system.extended.states), system.input_size
         self._barriers = tuple(
-            recorded(each, i, self._state_size)._fitted(system) for i, each in enumerate(barriers)
+            recorded(each, i, system)._fitted(system) for i, each in enumerate(barriers)
         )
         functions: Any = tuple((each.name, each.b) for each in self._barriers)
         self._constraint_functions, self._solver = functions, solver
         if escape is not None:
             escape = recorded_escape(escape, system, self._barriers, self.dt)
         self._escape, self._tight = escape, bool(tight)
-        self._qp = qp = BarrierQP(system, self._barriers, self.dt, escape, self._tight)
+        self._qp = qp = BarrierQP(
+            system, self._barriers, self.dt, escape, self._tight, self._noise, self._delay
+        )
         if qp.doubt:
             warn(f"No step will be guaranteed: {qp.doubt}.")
         self._switch = qp.switch
@@ -130,63 +157,86 @@ class SafetyFilter(Filter):
     def qp(self) -> BarrierQP:
         return self._qp
 
-    def __call__(self, x: Any, u: Any) -> FilterResult:
+    def __call__(self, x: Any, u: Any, parameters: Values = None) -> FilterResult:
         """Filter the proposal u at the state x. Both may have a leading batch axis.
 
         Args:
             x: The state, of shape (states,) or (batch, states).
             u: The proposal in the system's units, of shape (inputs,) or (batch, inputs).
+            parameters: The value of each of the system's `parameters`, by name. In a batch, a value
+                serves every state or has a row for each.
 
         Raises:
-            ValueError: x or u has another shape, or is not finite.
+            ValueError: x or u has another shape, or is not finite. A parameter is missing, or is
+                out of its range.
         """
+        if not (self._is_plain and parameters is None):
+            z = joined(self.system, x, parameters)
+            memory = self.memory(z.shape[:-1])
+            return memory.alone(z, u) if memory else self.answer(z, u)
         # Python's own overhead is half of a single call, so this path does no more than it must.
         action = empty(self._input_size)
         outcome = self._direct(x, u, action)
         if outcome == UNDEFINED:
-            x, u = self._converted(x, u)
-            if x.ndim == 2:
-                return self._filter(x, u)
-            outcome = self._solve_one(x, u, action)
-            if outcome >= UNDEFINED:
-                actions, statuses, guarantees = self._filter(x[None], u[None])
-                return FilterResult(actions[0], statuses[0], bool(guarantees[0]))
+            return self.answer(x, u)
         if self._switch is not None:
             outcome = self._switch.one(x, action, outcome)
         return _new_tuple(FilterResult, (action, _STATUSES[outcome], self._guarantees[outcome]))
 
-    def contains(self, x: ArrayLike) -> Any:
-        holds = self._qp.holds(vectors(x, self._state_size, "state")).all(axis=-1)
+    def answer(self, x: Any, u: Any) -> FilterResult:
+        """For the library's own use: the QP's answer at an estimate of the extended state."""
+        x, u = self._converted(x, u)
+        if x.ndim == 2:
+            return self._filter(x, u)
+        action = empty(self._input_size)
+        if (outcome := self._solve_one(x, u, action)) >= UNDEFINED:
+            actions, statuses, guarantees = self._filter(x[None], u[None])
+            return FilterResult(actions[0], statuses[0], bool(guarantees[0]))
+        if self._switch is not None:
+            outcome = self._switch.one(x, action, outcome)
+        return _new_tuple(FilterResult, (action, _STATUSES[outcome], self._guarantees[outcome]))
+
+    def memory(self, batch: tuple[int, ...], saturation: Bounds | None = None) -> Induction | None:
+        return None if self._qp.is_exact else Induction(self, batch, saturation)
+
+    def contains(self, x: ArrayLike, parameters: Values = None) -> Any:
+        holds = self._qp.holds_from(joined(self.system, x, parameters)).all(axis=-1)
         return holds if holds.ndim else bool(holds)
 
-    def broken_at(self, x: ArrayLike) -> list[str]:
-        holds = self._qp.holds(np.asarray(x, _FLOAT64))
-        return [name for (name, _), each in zip(self._qp.safe_set, holds, strict=True) if not each]
+    def broken_at(self, x: ArrayLike, parameters: Values = None) -> list[str]:
+        z = np.asarray(x, _FLOAT64) if self._is_plain else joined(self.system, x, parameters)
+        pairs = zip(self._qp.safe_set, self._qp.holds_from(z), strict=True)
+        return [name for (name, _), holds in pairs if not holds]
 
-    def jacobian(self, x: Array, u: Array, result: FilterResult) -> Array:
-        if self._tight:
-            return by_differences(self, x, u, result)
-        return jacobians(self._qp, x, u, result)
+    def jacobian(
+        self, x: Array, u: Array, result: FilterResult, parameters: Values = None
+    ) -> Array:
+        if self._delay:
+            raise TypeError("With a delay, the action depends on earlier ones. Use a wrapper.")
+        z = joined(self.system, x, parameters)
+        return (
+            by_differences(self, z, u, result) if self._tight else jacobians(self._qp, z, u, result)
+        )
 
-    def constraints(self, x: ArrayLike) -> tuple[Array, Array]:
+    def constraints(self, x: ArrayLike, parameters: Values = None) -> tuple[Array, Array]:
         """The QP's constraints (A, c) at x, unscaled, meaning A u + c ≥ 0.
 
         In continuous time there is one for each barrier, in order, or for each piece of a barrier
         that is a minimum. With `dt`, a barrier has one for each sign pattern of the inputs whose
         coefficient varies. An undefined one has c = −∞. These are the first-order constraints,
-        beyond which a `tight` filter allows more.
+        beyond which a `tight` filter allows more. With a delay, x is the state that is predicted.
         """
-        x, qp = vectors(x, self._state_size, "state"), self._qp
+        x, qp = joined(self.system, x, parameters), self._qp
         values = qp.values(np.atleast_2d(x))[:, :-1]
         shape = (*x.shape[:-1], len(qp.owners), 1 + 2 * self._input_size)
         return osqp_backend.written_out(values.reshape(shape), qp.varying)
 
-    def levels(self, x: ArrayLike) -> list[Array]:
+    def levels(self, x: ArrayLike, parameters: Values = None) -> list[Array]:
         """For each barrier, its φ₀ … φ_{m−1} at x.
 
         Without an escape, the safe set is where all are at least 0.
         """
-        values = self._qp.level_values(vectors(x, self._state_size, "state"))
+        values = self._qp.level_values(joined(self.system, x, parameters))
         ends = np.cumsum([len(levels) for levels in self._qp.levels])
         return np.split(values, ends[:-1], axis=-1)
 
@@ -257,7 +307,8 @@ class SafetyFilter(Filter):
         return f"{self!r}  # {self._note}" if self._note else repr(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        build = partial(SafetyFilter, escape=self._escape, tight=self._tight)
+        options: Any = {"noise": self._noise, "delay": self._delay}
+        build = partial(SafetyFilter, escape=self._escape, tight=self._tight, **options)
         return build, (self.system, self._barriers, self.dt, self._solver)
 
     def __deepcopy__(self, _: Any) -> "SafetyFilter":
@@ -265,5 +316,6 @@ class SafetyFilter(Filter):
 
     def __repr__(self) -> str:
         escape = "" if self._escape is None else f", escape={self._escape!r}"
-        tight = ", tight=True" if self._tight else ""
-        return f"SafetyFilter(system, {list(self._barriers)!r}, dt={self.dt!r}{escape}{tight})"
+        given = {"tight": self._tight, "noise": self._noise, "delay": self._delay}
+        more = "".join(f", {name}={value!r}" for name, value in given.items() if value)
+        return f"SafetyFilter(system, {list(self._barriers)!r}, dt={self.dt!r}{escape}{more})"

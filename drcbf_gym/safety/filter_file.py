@@ -36,8 +36,8 @@ _MOST_STATES = 10_000
 # All that a file can build, and the arguments of each, which are its attributes too.
 _CHAIN = ("b", "gains", "name")
 _KINDS: dict[Any, tuple[str, ...]] = {
-    SafetyFilter: ("system", "barriers", "dt", "solver", "escape", "tight"),
-    BackupFilter: ("system", "constraints", "dt", "tuning", "actions", "horizon"),
+    SafetyFilter: ("system", "barriers", "dt", "solver", "escape", "tight", "noise", "delay"),
+    BackupFilter: ("system", "constraints", "dt", "tuning", "actions", "horizon", "noise", "delay"),
     Tuning: tuple(Tuning.__annotations__),
     System: System._ARGUMENTS,
     ObservedSystem: ("plant", "bandwidth", "rates"),
@@ -54,7 +54,9 @@ _KINDS: dict[Any, tuple[str, ...]] = {
     RDRCBF: (*_CHAIN, "k", "r"),
     ISSfCBF: (*_CHAIN, "epsilon", "fade"),
 }
-_DEFAULTS = {"tight": False, "dynamics": None, "step": None}  # which a file leaves out
+# Which a file leaves out.
+_DEFAULTS: dict[str, Any] = {"tight": False, "delay": 0}
+_DEFAULTS |= dict.fromkeys(("dynamics", "step", "parameters", "uncertain", "noise"))
 STORABLE = SafetyFilter, BackupFilter
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 
@@ -143,7 +145,9 @@ def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
     yield from recorded_functions(safety).items()
     for name in ("states", "inputs", "disturbances", "domain"):
         yield name, getattr(safety.system, name)
-    yield "dt", safety.dt
+    yield from (("dt", safety.dt), ("noise", safety.noise), ("delay", safety.delay))
+    yield "parameters", dict(safety.system.parameters)
+    yield "uncertain", dict(safety.system.uncertain)
     if isinstance(safety, BackupFilter):
         yield from _encoded(safety.tuning, safety.system).items()
         yield from (

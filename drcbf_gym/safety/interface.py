@@ -12,9 +12,12 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.tracing import Traced
 from drcbf_gym.safety.chain import traced_constraint
 from drcbf_gym.safety.checks import positive
+from drcbf_gym.safety.parameters import Values, call_at, joined
+from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import StateFunction, System
 
 if TYPE_CHECKING:
+    from drcbf_gym.safety.memory import Memory
     from drcbf_gym.safety.qp import BarrierQP
 
 
@@ -47,8 +50,8 @@ class FilterResult(NamedTuple):
     guaranteed: Any
     """Whether the state stays in the safe set throughout this step.
 
-    That rests on the model and its bounds, on an exact state, and on the action being applied at
-    once and held for at most `dt`.
+    That rests on the model, on the declared disturbance, noise and delay, and on each action being
+    held for at most `dt`.
     """
 
 
@@ -57,13 +60,18 @@ class Filter(ABC):
 
     A subclass writes `__call__` and `contains`. It keeps nothing between calls and never changes,
     so threads and envs may share one. What it calls guaranteed is its own claim, which a shield's
-    monitor checks after each step and `certify` tries to refute.
+    monitor checks after each step and `certify` tries to refute. If the system has `parameters`,
+    both methods are also passed `parameters=`.
 
     Args:
         system: The plant.
         constraints: Functions b, safe where b(x) ≥ 0, by name.
         dt: The longest time for which an action is held, in seconds. None is continuous time.
     """
+
+    _noise: Bounds | None = None
+    _delay = 0
+    _last_resort = "the filter"  # what to blame for a state that breaks no constraint
 
     def __init__(
         self,
@@ -74,10 +82,9 @@ class Filter(ABC):
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {system!r}.")
         pairs = constraints.items() if isinstance(constraints, Mapping) else constraints
-        size = len(system.states)
         self._system, self._dt = system, None if dt is None else positive(dt, "dt")
         self._constraint_functions = tuple(
-            (name, traced_constraint(b, name, size)) for name, b in pairs
+            (name, traced_constraint(b, name, system)) for name, b in pairs
         )
 
     @property
@@ -87,6 +94,16 @@ class Filter(ABC):
     @property
     def dt(self) -> float | None:
         return self._dt
+
+    @property
+    def noise(self) -> Bounds | None:
+        """The bounds that it allows for on the measured state less the true one."""
+        return self._noise
+
+    @property
+    def delay(self) -> int:
+        """The steps that it expects to pass before an action takes effect."""
+        return self._delay
 
     @property
     def constraint_functions(self) -> tuple[tuple[str, Traced], ...]:
@@ -103,6 +120,10 @@ class Filter(ABC):
         """The compiled QP of a `SafetyFilter`, for the library's own use."""
         return None
 
+    def memory(self, batch: tuple[int, ...], saturation: Bounds | None = None) -> "Memory | None":
+        """What a loop must remember for this filter, if anything. For the library's own use."""
+        return None
+
     @abstractmethod
     def __call__(self, x: Any, u: Any) -> FilterResult:
         """Filter the proposal u at the state x. Both may have a leading batch axis."""
@@ -111,13 +132,15 @@ class Filter(ABC):
     def contains(self, x: ArrayLike) -> Any:
         """Whether x is in the safe set, from which a proved filter guarantees every step.
 
-        With a leading batch axis, the answer is an array.
+        x is the true state, and the answer holds however it is measured. With a leading batch
+        axis, the answer is an array.
         """
 
-    def broken_at(self, x: ArrayLike) -> list[str]:
+    def broken_at(self, x: ArrayLike, parameters: Values = None) -> list[str]:
         """The names of the constraints that put one state outside the safe set."""
-        names = [name for name, b in self._constraint_functions if not b(x) >= 0]
-        return names or ([] if self.contains(x) else ["the filter"])
+        z = joined(self._system, x, parameters)
+        names = [name for name, b in self._constraint_functions if not b(z) >= 0]
+        return names or ([] if call_at(self.contains, z) else [self._last_resort])
 
     def jacobian(self, x: Array, u: Array, result: FilterResult) -> Array:
         """∂action/∂u for a batch that gave `result`, of shape (batch, inputs, inputs)."""

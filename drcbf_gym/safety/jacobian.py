@@ -6,14 +6,19 @@ their normals N:  J = I − N⁺N.  This needs no multipliers, so repeated or de
 no harm.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.interface import Filter, FilterResult, Status
+from drcbf_gym.safety.interface import FilterResult, Status
 from drcbf_gym.safety.qp import BarrierQP
 from drcbf_gym.safety.sets import magnitudes
 from drcbf_gym.safety.system import input_limits
+
+if TYPE_CHECKING:
+    from drcbf_gym.safety.filter import SafetyFilter
 
 _TIGHT = 1e-9  # a constraint holds the action if its slack is below this share of its range
 _DEPENDENT = 1e-10  # the singular value below which unit normals add no direction
@@ -32,7 +37,7 @@ def jacobians(qp: BarrierQP, x: Array, u: Array, result: FilterResult) -> Array:
     return found
 
 
-def by_differences(safety: Filter, x: Array, u: Array, result: FilterResult) -> Array:
+def by_differences(safety: "SafetyFilter", x: Array, u: Array, result: FilterResult) -> Array:
     """For a tight filter, whose allowed inputs are no polyhedron.
 
     Its action may jump by a little where its search takes another path, so each column is the
@@ -46,7 +51,7 @@ def by_differences(safety: Filter, x: Array, u: Array, result: FilterResult) -> 
     for j in range(inputs if moved.any() else 0):
         step = _DIFFERENCE * np.maximum(np.abs(u[:, j : j + 1]), sizes[j] or 1)
         ahead, behind = (
-            (safety(x, u + each * np.eye(inputs)[j]).action - action) / each
+            (safety.answer(x, u + each * np.eye(inputs)[j]).action - action) / each
             for each in (step, -step)
         )
         is_ahead = np.abs(ahead).sum(axis=1) <= np.abs(behind).sum(axis=1)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from drcbf_gym.kernel.tracing import probe_states
 from drcbf_gym.safety.gains import Gain
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.system import Equations
@@ -53,7 +52,7 @@ def rounded(equations: Equations, region: Bounds | Ball, gradient: ca.SX) -> Mar
     def length(vector: ca.SX) -> ca.SX:
         if vector.is_constant():
             return ca.norm_2(vector)
-        states = probe_states(equations.x.numel(), 32)
+        states = equations.probes(32)
         sizes = ca.Function("size", [equations.x], [ca.norm_2(vector)])(states.T).full()
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
         width = _SMOOTHING * (np.median(sizes) if sizes.size else 1.0)

@@ -4,17 +4,28 @@ import math
 from functools import lru_cache
 
 import casadi as ca
+import numpy as np
 
 from drcbf_gym.kernel.algebra import is_periodic
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.graph import Node, all_of, apply, constant, maximum, select, variables
-from drcbf_gym.kernel.intervals import Interval
+from drcbf_gym.kernel.graph import (
+    Node,
+    all_of,
+    apply,
+    constant,
+    maximum,
+    minimum,
+    select,
+    variables,
+)
+from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety import motion
 from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.baselines.observer import plant_of
 from drcbf_gym.safety.domain import Domain
+from drcbf_gym.safety.estimate import Belief, Estimator
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.sets import Bounds, magnitudes
 from drcbf_gym.safety.system import Equations, input_limits
@@ -29,7 +40,8 @@ ALL_WELL, REACHABLE, INSIDE, IN_DOMAIN, UNSATURATED = range(5)
 class Monitor:
     """Compares the state after a step with a box of all that the model could have reached.
 
-    A state outside the box proves the model or its bounds wrong. One inside proves nothing.
+    A state outside the box proves the model or its bounds wrong. One inside proves nothing. The
+    states are extended ones, as measured, and the input is the one that reached the plant.
 
     Args:
         safety: The filter, whose system is the model.
@@ -51,11 +63,23 @@ class Monitor:
         equations, functions = on_the_plant(safety)
         self._system = system = equations.system
         # A QP's safe set is invariant. Of any other filter, only the constraints must hold.
-        qp = safety.qp if system is safety.system else None
+        qp = safety.qp if system is safety.system.extended else None
         after = qp.x if qp else variables(len(system.states))
         before, u = variables(len(after)), variables(system.input_size)
         constraints = lower(functions, equations.x, after)
-        inside = all_of([h for _, h in qp.safe_set] if qp else [b >= 0 for b in constraints])
+        belief = Belief.of(plant_of(safety.system), safety.noise)
+        if belief.is_exact:
+            inside = all_of([h for _, h in qp.safe_set] if qp else [b >= 0 for b in constraints])
+        else:
+            box = belief.around(after)
+            bounds = enclose(constraints, dict(zip(after, box, strict=True)))
+            inside = all_of(qp.may_hold(box) if qp else [1 - (b.high < 0) for b in bounds])
+        start = belief.around(before)
+        if saturation is not None:
+            endless = np.full(len(after) - len(saturation), np.inf)
+            saturation = Bounds([*saturation.low, *-endless], [*saturation.high, *endless])
+            if not belief.is_exact:
+                start = list(map(_clipped, start, motion.intervals(saturation)))
 
         errors = [
             _ROUNDING * (size if math.isfinite(size) else abs(entry))
@@ -63,23 +87,27 @@ class Monitor:
         ]
         inputs = [Interval(entry - e, entry + e) for entry, e in zip(u, errors, strict=True)]
         if system.step:
-            reach = motion.one_update(equations, before, inputs, system.disturbances)
+            reach = motion.one_update(equations, start, inputs, system.disturbances)
         else:
             flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
-            reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)))
+            reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)), start)
+        measured = list(reach.after)
+        for i, noise in enumerate(motion.intervals(safety.noise) if safety.noise else ()):
+            measured[i] += noise
 
         # An env may wrap a state that the model reads only up to whole turns.
         model = [*motion.repeating(equations, after), *constraints]
         has_bound = system.disturbances is not None or not equations.is_disturbed
         is_checked = reach.checked & constant(has_bound)
         excess = [
-            select(is_checked, _excess(start, end, bounds, is_periodic(model, end)), 0)
-            for start, end, bounds in zip(before, after, reach.after, strict=True)
+            select(is_checked, _excess(first, last, ends, is_periodic(model, last)), 0)
+            for first, last, ends in zip(before, after, measured, strict=True)
         ]
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
         # A backup plan's proof is for the state at hand, wherever that is.
+        covered = Estimator(safety.system, None, safety.noise, 0).system if qp else system
         is_anywhere = isinstance(safety, BackupFilter)
-        in_domain = constant(1) if is_anywhere else Domain(system, qp).holds(after)
+        in_domain = constant(1) if is_anywhere else Domain(covered, qp).holds(after)
         unsaturated = _within(reach.during, None if may_saturate else saturation)
         findings = [reachable, inside, in_domain, unsaturated]
         self.check = Program([*before, *u, *after], [all_of(findings), *findings])
@@ -103,7 +131,7 @@ def on_the_plant(safety: Filter) -> tuple[Equations, list[ca.SX]]:
     """The plant's equations and each constraint's b, less any states that an observer adds."""
     system = safety.system
     equations = Equations(plant_of(system))
-    x = ca.vertcat(equations.x, ca.SX(len(system.states) - equations.x.numel(), 1))
+    x = ca.vertcat(equations.x, ca.SX(len(system.extended.states) - equations.x.numel(), 1))
     return equations, [b.symbolic(x) for _, b in safety.constraint_functions]
 
 
@@ -113,6 +141,11 @@ def _excess(before: Node, after: Node, bounds: Interval, is_angle: bool) -> Node
         turns = (after - 0.5 * (bounds.low + bounds.high)) / math.tau
         after -= math.tau * apply("floor", turns + 0.5)
     return maximum(bounds.low - after, after - bounds.high) - slack
+
+
+def _clipped(bounds: Interval, limits: Interval) -> Interval:
+    ends = bounds.low, bounds.high
+    return Interval(*(minimum(maximum(end, limits.low), limits.high) for end in ends))
 
 
 def _within(box: list[Interval], bounds: Bounds | None) -> Node:

@@ -10,7 +10,6 @@ from drcbf_gym.kernel.graph import Node, constant, in_order, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.reach import Flow, Reach
-from drcbf_gym.kernel.tracing import probe_states
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.system import Equations, input_limits
 
@@ -35,11 +34,15 @@ def flow(
 
 
 def one_update(
-    equations: Equations, x: list[Node], inputs: list[Interval], disturbances: Bounds | Ball | None
+    equations: Equations,
+    start: list[Interval],
+    inputs: list[Interval],
+    disturbances: Bounds | Ball | None,
 ) -> Reach:
     """For a system that is given by its `step`."""
+    x = variables(len(start))
     after, signals = rates(equations, x, inputs, disturbances)
-    box = enclose(after, signals | {state: Interval.of(state) for state in x})
+    box = enclose(after, signals | dict(zip(x, start, strict=True)))
     return Reach(box, box, [constant(1)] * len(x))
 
 
@@ -134,6 +137,6 @@ def pieces_for(equations: Equations, duration: float, most: int = _MOST_PIECES) 
     if not moving:
         return 1
     function = ca.Function("jacobian", [equations.x], [jacobian[moving, moving]])
-    matrices = [function(x).full() for x in probe_states(equations.x.numel(), 9)]
+    matrices = [function(x).full() for x in equations.probes(9)]
     speeds = [np.abs(np.linalg.eigvals(each)).max() for each in matrices if np.isfinite(each).all()]
     return min(max(math.ceil(duration * np.median(speeds or [0]) / _PIECE), 1), most)

@@ -26,6 +26,7 @@ from drcbf_gym.safety.backup.escape import Escape
 from drcbf_gym.safety.backup.switching import Switch
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import Chain, build_chain, chain_of_piece
+from drcbf_gym.safety.estimate import Estimator
 from drcbf_gym.safety.gains import BrakingCurve, value_and_slope
 from drcbf_gym.safety.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
@@ -46,6 +47,9 @@ class BarrierQP:
     `direct` goes all the way to the action, where the QP has a closed form. Elsewhere `quick` gives
     the same constraints to the solver. Where a constraint is not finite, `careful` runs instead: it
     splits the step more finely, and gives an offset of −∞ if there is still no bound.
+
+    `x` is the estimate of the extended state. Unless that is exact, `inside` says only that the
+    true state may be in the safe set, and `highest` has an upper bound on each level.
     """
 
     def __init__(
@@ -55,23 +59,35 @@ class BarrierQP:
         dt: float | None,
         escape: Escape | None,
         tight: bool,
+        noise: Bounds | None = None,
+        delay: int = 0,
     ) -> None:
-        self.system, self.dt, self.limits = system, dt, input_limits(system)
-        self.equations = affine_equations(system)
-        self.x = variables(len(system.states))
+        self.equations, self.dt, self.limits = affine_equations(system), dt, input_limits(system)
+        self.estimator = Estimator(system, dt, noise, delay)
+        self.system, self.is_exact = self.estimator.system, self.estimator.belief.is_exact
+        self.x = variables(len(self.system.states))
+        self._start = self.estimator.belief.around(self.x)
+        start = dict(zip(self.x, self._start, strict=True))
         self.chains = [build_chain(self.equations, each, dt is not None) for each in barriers]
         self.levels = [self._lower(*chain.levels) for chain in self.chains]
         holds = [
             all_of(level > 0 if chain.barrier._is_strict else level >= 0 for level in levels)
             for chain, levels in zip(self.chains, self.levels, strict=True)
         ]
+        self.highest = [level for each in self.levels for level in each]
+        self._exact_holds = holds
+        if not self.is_exact:
+            holds = self.may_hold(self._start)
+            self.highest = [each.high for each in enclose(self.highest, start)]
         self.inside, self._holds = all_of(holds), holds
         # For each constraint, its barrier's index and its own chain.
         self.owners: list[int] = []
         self._constraint_chains: list[Chain] = []
         self._smoothness = [self._add_constraints(i) for i in range(len(self.chains))]
         self.sampled = [
-            SampledBarrier(self.equations, self.x, chain, self._coefficients(chain), smoothness, dt)
+            SampledBarrier(
+                self.equations, self.x, chain, self._coefficients(chain), smoothness, dt, start
+            )
             for chain, smoothness in zip(self.chains, self._smoothness, strict=True)
             if dt is not None
         ]
@@ -117,6 +133,29 @@ class BarrierQP:
             values[undefined] = self.careful(x[undefined])
         return values
 
+    def may_hold(self, box: list[Interval]) -> list[Node]:
+        """For each barrier, 0 only if no state of the box is in its safe set."""
+        ranges = dict(zip(self.x, box, strict=True))
+        return [all_of(1 - (b.high < 0) for b in enclose(each, ranges)) for each in self.levels]
+
+    def holds_from(self, z: Array) -> np.ndarray:
+        """For each condition of the safe set, whether it holds for a run from this true state."""
+        if self.is_exact:
+            return self.holds(z)
+        _, boxes, is_valid = self.estimator.forecast(np.atleast_2d(z), None, is_true=True)
+        return (self.holds_over(boxes) & is_valid[:, None]).reshape(*z.shape[:-1], len(self.chains))
+
+    def holds_over(self, boxes: Array) -> np.ndarray:
+        """For each row of a `Forecast` and each barrier, whether every box is in its safe set."""
+        found = self._holds_over(boxes.reshape(-1, boxes.shape[-1]))
+        return (found.reshape(*boxes.shape[:2], len(self.chains)) == 1).all(axis=1)
+
+    @cached_property
+    def _holds_over(self) -> Program:
+        low, high = variables(len(self.x)), variables(len(self.x))
+        box = dict(zip(self.x, map(Interval, low, high), strict=True))
+        return Program([*low, *high], [each.low for each in enclose(self._exact_holds, box)])
+
     def solve(self, x: Array, u: Array) -> tuple[Array, np.ndarray]:
         """The actions and outcomes, where `direct` gives up."""
         actions, outcomes = (
@@ -155,7 +194,7 @@ class BarrierQP:
         for reads_bound in {each.reads_bound for each in self.sampled}:
             disturbances = self.system.disturbances if reads_bound else None
             flow = motion.flow(self.equations, self.x, inputs, disturbances)
-            reach = flow.reach(self.dt, pieces or self._pieces)
+            reach = flow.reach(self.dt, pieces or self._pieces, self._start)
             steps[reads_bound] = Step(reach, inputs, centre or [constant(0)] * len(inputs))
         return [(each, steps[each.reads_bound]) for each in self.sampled]
 

@@ -79,7 +79,10 @@ class Step:
 
 
 class SampledBarrier:
-    """One barrier's worst-case rate ρ(x, u) = rate(x) + coefficients(x)·u, and bounds on it."""
+    """One barrier's worst-case rate ρ(x, u) = rate(x) + coefficients(x)·u, and bounds on it.
+
+    `start` holds the true state when the step begins. The constraints serve every safe state in it.
+    """
 
     def __init__(
         self,
@@ -89,6 +92,7 @@ class SampledBarrier:
         coefficients: list[Node],
         smoothness: Smoothness,
         dt: float,
+        start: Mapping[Node, Interval],
     ) -> None:
         if isinstance(chain.last_gain, BrakingCurve):
             raise DesignError(
@@ -106,9 +110,11 @@ class SampledBarrier:
             chain.drift - over_box,
             chain.drift - chain.margin,
         )
-        (psi_range,) = enclose([psi], {state: Interval.of(state) for state in x})
-        # Rounding must not take a state that counts as inside for one outside.
-        least_psi = maximum(psi_range.low, minimum(psi, 0))
+        self._start = dict(start)
+        (psi_range,) = enclose([psi], start)
+        # A box, or rounding, must not take a state that counts as inside for one outside.
+        is_exact = all(bounds.low is bounds.high is state for state, bounds in start.items())
+        least_psi = maximum(psi_range.low, minimum(psi if is_exact else psi_range.high, 0))
         decay = -math.expm1(-chain.last_gain * dt) / dt * (1 - 1e-15)
         self._allowance = Interval.of(least_psi) * Interval.of(decay)
         self._felt = set(in_order([self.rate, *coefficients, *self._lower(*chain.levels)]))
@@ -132,9 +138,8 @@ class SampledBarrier:
         x, parts, centre = self._x, [self.rate, *self.coefficients], _at(step.centre)
         box = dict(zip(x, step.reach.during, strict=True))
         held = list(jumps(parts).union(frozen))
-        here = {state: Interval.of(state) for state in x}
         rate, *coefficients = enclose(
-            parts, here | dict(zip(held, enclose(held, box), strict=True))
+            parts, self._start | dict(zip(held, enclose(held, box), strict=True))
         )
         start = rate + _dot(coefficients, centre)
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from drcbf_gym.errors import ModelMismatchError, warn
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.backup.filter import BackupFilter
-from drcbf_gym.safety.backup.plans import Plans
 from drcbf_gym.safety.baselines.observer import ObservedSystem, Observer
-from drcbf_gym.safety.checks import positive, vectors
-from drcbf_gym.safety.interface import Filter, FilterResult
+from drcbf_gym.safety.checks import positive
+from drcbf_gym.safety.interface import SOLVED, Filter, FilterResult
+from drcbf_gym.safety.memory import Memory
 from drcbf_gym.safety.monitor import (
     ALL_WELL,
     IN_DOMAIN,
@@ -25,6 +25,7 @@ from drcbf_gym.safety.monitor import (
     Monitor,
     monitor_for,
 )
+from drcbf_gym.safety.parameters import Values, call_at, joined
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.snapshot import SnapshotCheck, snapshot_check
 
@@ -76,6 +77,9 @@ class Shield:
     argument may have a leading batch axis. For a filter on an `ObservedSystem` the states are the
     plant's own, and the shield runs the `Observer`. Each kind of warning comes once.
 
+    With `noise`, x is the measured state. With a `delay`, pass each action on at once: the plant
+    does the delaying, and the shield remembers what is on its way.
+
     Args:
         safety_filter: The filter, which any number of shields may share.
         dt: The time between two calls, in seconds. By default, the filter's `dt`.
@@ -84,6 +88,8 @@ class Shield:
 
     Attributes:
         alarm: What the last check found, or "". For a batch, the first such finding.
+        arrived: The input that reaches the plant in the step last decided. With no delay, that is
+            the step's own action.
     """
 
     def __init__(
@@ -100,7 +106,8 @@ class Shield:
             raise ValueError(f'on_alarm must be "warn" or "raise", not {on_alarm!r}.')
         self.safety_filter, self.on_alarm, self.alarm = safety_filter, on_alarm, ""
         self.dt = safety_filter.dt if dt is None else positive(dt, "dt")
-        self.loop = loop or Loop()
+        self._memory: Memory | None = None
+        self._loop: Loop = loop or Loop()
         system = self._plant = safety_filter.system
         self.observer: Observer | None = None
         if isinstance(system, ObservedSystem):
@@ -110,57 +117,70 @@ class Shield:
                     "env_dt= to a wrapper, or dt= to a Shield."
                 )
             self.observer, self._plant = Observer(system, self.dt), system.plant
-        self._size, self._warned = len(self._plant.states), set[str]()
+        self._size, self._warned = len(self._plant.extended.states), set[str]()
+        self._has_parameters = bool(system.layout)
         self._void = self._why_void() or self.loop.void
         if self._void:
             warn(f"No step will be guaranteed: {self._void}.")
         self._step: Array | None = None  # the last state, its input, and the state that followed
         self._promise: Any = None  # whether that step is guaranteed so far, until it is checked
         self._active = np.ones(0, bool)  # in a batch, the rows that took that step
-        self._plans: Plans | None = None  # of a backup filter
         self._is_compared = False  # whether the snapshot has been, since the last reset
 
-    def reset(self, x: ArrayLike, mask: ArrayLike | None = None) -> Any:
+    @property
+    def arrived(self) -> Array | None:
+        return None if self._step is None else self._step[..., self._size : -self._size].copy()
+
+    def reset(self, x: ArrayLike, mask: ArrayLike | None = None, parameters: Values = None) -> Any:
         """Start an episode at x, or in those rows where `mask` is true.
 
         Returns whether x is in the safe set. From elsewhere the filter steers back, unguaranteed.
         """
-        x, mask = vectors(x, self._size, "state"), None if mask is None else np.asarray(mask, bool)
+        x, mask = (
+            joined(self._plant, x, parameters),
+            None if mask is None else np.asarray(mask, bool),
+        )
         if self._step is None or self._step.shape[:-1] != x.shape[:-1]:
             self._step = np.zeros((*x.shape[:-1], 2 * self._size + self._plant.input_size))
         elif mask is not None and self._promise is not None and self._loop.checks_itself:
-            self.check(x, seen=~np.asarray(mask))  # for the rows that go on
+            self.check(
+                x[..., : len(self._plant.states)], seen=~np.asarray(mask)
+            )  # for the rows that go on
         if self.observer:
             self.observer.reset(x, mask)
         self._promise = None
-        states = self.filter_state(x)
+        states = self._observed(x)
         safety, rows = self.safety_filter, ... if mask is None else np.asarray(mask)
-        if isinstance(safety, BackupFilter):
-            if self._plans is None or self._plans.batch != x.shape[:-1]:
-                self._plans = safety.plans(x.shape[:-1])
-            inside = self._plans.reset(x, mask)
-        else:
-            inside = safety.contains(states)
+        if self._memory is None or self._memory.batch != x.shape[:-1]:
+            self._memory = safety.memory(x.shape[:-1], self.loop.saturation)
+        inside = self._memory.reset(x, mask) if self._memory else call_at(safety.contains, states)
         self._is_compared = False
         if np.all(np.asarray(inside)[rows]):  # a start that is drawn again need not pay for this
             self._compare(states[rows])
         return inside
 
-    def __call__(self, x: ArrayLike, u: ArrayLike, mask: ArrayLike | None = None) -> FilterResult:
+    def __call__(
+        self, x: ArrayLike, u: ArrayLike, mask: ArrayLike | None = None, parameters: Values = None
+    ) -> FilterResult:
         """Filter the proposal u at the state x. Rows where `mask` is false take no step."""
         step, size, safety = self._step, self._size, self.safety_filter
         if step is None:
             raise RuntimeError("The shield has not started. Call reset(x) first.")
         is_clear: Any = not self._void
+        memory, is_plain = self._memory, not self._has_parameters and parameters is None
+        z: Any = x if is_plain and not memory else joined(self._plant, x, parameters)
         if self._promise is not None and self._loop.checks_itself:
             is_clear &= self.check(x).alarm == ""
-        state = self.observer.extend(x) if self.observer else x
-        action, status, guaranteed = result = (
-            self._plans(x, u, mask) if self._plans else safety(state, u)
-        )
+        state = self.observer.extend(z) if self.observer else z
+        if memory:
+            result = memory(z, u, mask)
+        else:
+            result = safety(state, u) if is_plain else call_at(safety, state, u)
+        action, status, guaranteed = result
         if action.shape[:-1] != step.shape[:-1]:
             raise self._misfit(x)
-        step[..., :size], step[..., size:-size] = x, action
+        step[..., :size] = z
+        step[..., size:-size] = memory.arrived.reshape(action.shape) if memory else action
         if not self._is_compared:
             self._compare(np.asarray(state))
         if self._snapshot and self._snapshot.fault:
@@ -201,8 +221,10 @@ class Shield:
         if step is None or promise is None:
             raise RuntimeError("There is no step to check. Call the shield first.")
         x = np.asarray(x, np.float64)
-        if x.shape != (*step.shape[:-1], size):
+        if x.shape != (*step.shape[:-1], len(self._plant.states)):
             raise self._misfit(x)
+        if self._has_parameters:  # a step is judged by those that it began with
+            x = np.concatenate([x, step[..., x.shape[-1] : size]], axis=-1)
         step[..., -size:], self._promise = x, None
         findings = self._monitor.check(step) if self._monitor else _NO_FINDINGS
         # A state that is not finite is the monitor's to report.
@@ -210,9 +232,9 @@ class Shield:
             if self.observer:
                 self.observer.update(step[..., :size], step[..., size:-size], x)
             if self._snapshot:
-                self._snapshot.after_step(np.atleast_2d(self.filter_state(x)))
+                self._snapshot.after_step(np.atleast_2d(self._observed(x)))
         stale = self._snapshot.fault if self._snapshot else ""
-        if self._plans and (strayed := self._plans.observe(x, seen)).any():
+        if self._memory and (strayed := self._memory.observe(x, seen)).any():
             alarm = np.where(strayed, _LEFT_THE_TUBE, np.asarray(alarm, object)).reshape(
                 x.shape[:-1]
             )[()]
@@ -239,24 +261,30 @@ class Shield:
                 verdict.guaranteed[k], verdict.alarm[k], verdict.in_domain[k] = found
                 if found.alarm and not self.alarm:
                     self.alarm = f"in environment {k}, {found.alarm}"
-        if self._plans:
+        if self._memory:
             # Where nothing is ever guaranteed, the plan is still the best effort.
             is_moot = bool(self._void or self.safety_filter.caveat)
             is_lost = ~np.logical_or(verdict.guaranteed, is_moot) | (verdict.alarm != "")
-            self._plans.forget(is_lost & (self._active if step.ndim == 2 else True))
+            self._memory.forget(is_lost & (self._active if step.ndim == 2 else True))
         if self.alarm:
             self._report_alarm(verdict)
         return verdict
 
-    def preview(self, x: ArrayLike, u: ArrayLike) -> FilterResult:
+    def preview(self, x: ArrayLike, u: ArrayLike, parameters: Values = None) -> FilterResult:
         """The filter's own answer now. The shield neither checks nor remembers it."""
-        if self._plans and self._plans.batch == np.shape(x)[:-1]:
-            return self._plans.copy()(x, u)
-        return self.safety_filter(self.filter_state(x), u)
+        z = self.filter_state(x, parameters)
+        if self._memory and self._memory.batch == z.shape[:-1]:
+            return self._memory.copy()(z, u)
+        return call_at(self.safety_filter, z, u)
 
-    def filter_state(self, x: ArrayLike) -> Array:
-        """x as the filter takes it: with the observer's states, if there is one."""
-        return self.observer.extend(x) if self.observer else np.asarray(x, np.float64)
+    def filter_state(self, x: ArrayLike, parameters: Values = None) -> Array:
+        """x, followed by the parameters or by the observer's states."""
+        is_plain = not self._has_parameters and parameters is None
+        z = np.asarray(x, np.float64) if is_plain else joined(self._plant, x, parameters)
+        return self._observed(z)
+
+    def _observed(self, z: Array) -> Array:
+        return self.observer.extend(z) if self.observer else z
 
     def _judge(
         self,
@@ -286,9 +314,8 @@ class Shield:
         elif self._monitor and not findings[REACHABLE]:
             alarm = self._monitor.explain(step)
         elif guaranteed and not findings[INSIDE]:
-            alarm = (
-                f"the state left the safe set of {', '.join(self.safety_filter.broken_at(after))}"
-            )
+            names = call_at(self.safety_filter.broken_at, after)
+            alarm = f"the state left the safe set of {', '.join(names)}"
         alarm = alarm or reported or ""
         if guaranteed and not alarm and not cost <= 0:
             guaranteed = False
@@ -320,11 +347,10 @@ class Shield:
                 "the filter is for continuous time (dt=None), but the environment holds each "
                 "action for a step. Build the filter with dt= the environment's step"
             )
-        if isinstance(safety, BackupFilter) and not math.isclose(
-            self.dt or 0, safety.dt, rel_tol=1e-13
-        ):
+        kind = "a backup plan" if isinstance(safety, BackupFilter) else safety.delay and "a delay"
+        if kind and not math.isclose(self.dt or 0, safety.dt, rel_tol=1e-13):
             return (
-                f"a backup plan is for steps of exactly {safety.dt} s, but the environment's are "
+                f"{kind} is for steps of exactly {safety.dt} s, but the environment's are "
                 f"{self.dt} s. Design the filter with dt={self.dt}"
             )
         if self.dt is not None and safety.dt < self.dt * (1 - 1e-15):
@@ -340,6 +366,8 @@ class Shield:
 
     @loop.setter
     def loop(self, loop: Loop) -> None:
+        if self._memory and loop.saturation != self._loop.saturation:
+            self._memory = self.safety_filter.memory(self._memory.batch, loop.saturation)
         self._loop = loop
         vars(self).pop("_monitor", None)
 
@@ -366,15 +394,20 @@ class Shield:
         assert self._step is not None
         return ValueError(
             f"The state has shape {np.shape(x)}, but the shield was reset with shape "
-            f"{(*self._step.shape[:-1], self._size)}. Pass that shape, or reset it."
+            f"{(*self._step.shape[:-1], len(self._plant.states))}. Pass that shape, or reset it."
         )
 
     def _report_status(self, status: Any, x: Array) -> None:
         safety = self.safety_filter
         if not (safety.caveat or self._void or self._warned & {"status", "alarm"}):
             cause = safety.qp and not self.observer and safety.qp.singular_at(x)
-            if self._plans:
+            if isinstance(safety, BackupFilter):
                 cause = "No backup plan from there was verified."
+            elif self._memory and status in SOLVED:
+                cause = (
+                    "Under noise, delay or uncertainty the true state is not known to be in the "
+                    "safe set, or is too far from the domain to be predicted."
+                )
             self._warn_once(
                 "status",
                 f"A step is {status} at the state {x}, so its action is a best effort and not "

@@ -130,8 +130,8 @@ def changed(safety: Filter) -> str:
 def _has_changed(role: str) -> str:
     return (
         f"{role} has changed since the filter took its snapshot. If it reads a value that moves, "
-        "make that value a state, or build a new filter. If the old value is the right one, bind "
-        "it, as in `lambda x, c=c:`"
+        "declare it in the System's parameters=, or build a new filter. If the old value is the "
+        "right one, bind it, as in `lambda x, c=c:`"
     )
 
 
@@ -146,7 +146,7 @@ def _with_originals(safety: Filter) -> dict[str, Traced]:
 @lru_cache(maxsize=32)
 def _compiled(safety: Filter) -> tuple[Program, dict[str, slice]]:
     """Every snapshot's entries, row by row as numpy has them, and the place of each."""
-    x, functions = ca.SX.sym("x", len(safety.system.states)), _with_originals(safety)
+    x, functions = ca.SX.sym("x", len(safety.system.extended.states)), _with_originals(safety)
     both = ca.vertcat(x, ca.DM(_probe_input(safety.system)))
     values = [each.symbolic(both[: each.state_size]).T for each in functions.values()]
     ends = np.cumsum([0, *(each.numel() for each in values)]).tolist()

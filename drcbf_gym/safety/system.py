@@ -1,7 +1,9 @@
 """A plant's equations and limits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
+from types import MappingProxyType
 from typing import Any
 
 import casadi as ca
@@ -9,12 +11,14 @@ import numpy as np
 
 from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel.algebra import degree
+from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, variables
 from drcbf_gym.kernel.lowering import lower
-from drcbf_gym.kernel.tracing import Traced, same_function, trace
+from drcbf_gym.kernel.tracing import Layout, Traced, probe_states, same_function
+from drcbf_gym.safety.parameters import declared, ends_of, layout_of, traced_on
 from drcbf_gym.safety.sets import Ball, Bounds
 
-StateFunction = Callable[[Any], Any]
+StateFunction = Callable[..., Any]
 
 
 class System:
@@ -32,6 +36,9 @@ class System:
     functions, and may return nested lists that mix constants and expressions. The functions are
     read once, here. A system does not change afterwards: `replace` makes a variant.
 
+    Any of them, and any constraint, may take a last argument `p` that has no default. It has an
+    attribute for each of `parameters` and `uncertain`: an array as long as its bounds.
+
     Args:
         states: The names of the n states, or their number.
         drift: f, of shape (n,).
@@ -42,11 +49,25 @@ class System:
         domain: The states that `certify` examines. The filter also works beyond them.
         dynamics: F, a function of x and u, of shape (n,). It needs `inputs`.
         step: F for a simulator whose update is known. It needs `inputs` too.
+        parameters: The range of each value that is known at run time, by name. Every call that
+            takes a state then takes their values as `parameters=`.
+        uncertain: The range of each value that is constant in an episode, and never known.
     """
 
     _FUNCTIONS = ("drift", "input_matrix", "disturbance_matrix", "dynamics", "step")
-    _ARGUMENTS = ("states", *_FUNCTIONS[:3], "inputs", "disturbances", "domain", *_FUNCTIONS[3:])
-    # Snapshots. These two take x and u end to end.
+    _ARGUMENTS: tuple[str, ...] = (
+        "states",
+        *_FUNCTIONS[:3],
+        "inputs",
+        "disturbances",
+        "domain",
+        *_FUNCTIONS[3:],
+    )
+    _ARGUMENTS += ("parameters", "uncertain")
+    _parameters: Mapping[str, Bounds] = {}
+    _uncertain: Mapping[str, Bounds] = {}
+    _typical: tuple[float, ...] = ()  # of an extended system's last states
+    # Snapshots, of the extended state. These two take that and u end to end.
     dynamics: Traced | None = None
     step: Traced | None = None
     drift: Any
@@ -62,11 +83,17 @@ class System:
         disturbances: Bounds | Ball | None = None,
         domain: Bounds | None = None,
         *,
-        dynamics: Callable[[Any, Any], Any] | None = None,
-        step: Callable[[Any, Any], Any] | None = None,
+        dynamics: Callable[..., Any] | None = None,
+        step: Callable[..., Any] | None = None,
+        parameters: Mapping[str, Bounds] | None = None,
+        uncertain: Mapping[str, Bounds] | None = None,
     ) -> None:
         self.states = _names(states)
         size = len(self.states)
+        self._parameters = declared(parameters, "parameters")
+        self._uncertain = declared(uncertain, "uncertain")
+        for name in self._parameters.keys() & self._uncertain.keys():
+            raise ValueError(f"{name!r} is in both parameters and uncertain. Keep it in one.")
         is_affine = drift is not None and input_matrix is not None
         if sum(
             each is not None for each in (drift, input_matrix, dynamics, step)
@@ -75,24 +102,24 @@ class System:
                 "Give the model in exactly one form: drift and input_matrix, or dynamics, or step."
             )
         if drift is not None and input_matrix is not None:
-            self.drift = _with_a_row_for_each_state(drift, size, "drift")
+            self.drift = _with_a_row_for_each_state(self, drift, "drift")
             if np.prod(self.drift.shape) != size:
                 raise ValueError(
                     f"drift has shape {self.drift.shape}. Return a list of {size} rates."
                 )
-            self.input_matrix = _with_a_row_for_each_state(input_matrix, size, "input_matrix")
+            self.input_matrix = _with_a_row_for_each_state(self, input_matrix, "input_matrix")
             self.input_size: int = self.input_matrix.symbolic.size2_out(0)
         else:
             role = "dynamics" if dynamics else "step"
-            traced = _of_state_and_input(dynamics or step, size, inputs, role)
+            traced = _of_state_and_input(self, dynamics or step, inputs, role)
             setattr(self, role, traced)
-            self.input_size = traced.state_size - size
+            self.input_size = len(inputs or ())
             self.drift, self.input_matrix = (
-                _affine_parts(traced, size) if dynamics else (None, None)
+                _affine_parts(traced, self.input_size) if dynamics else (None, None)
             )
         self.disturbance_matrix, self.disturbance_size = None, 0
         if disturbance_matrix is not None:
-            matrix = _with_a_row_for_each_state(disturbance_matrix, size, "disturbance_matrix")
+            matrix = _with_a_row_for_each_state(self, disturbance_matrix, "disturbance_matrix")
             self.disturbance_matrix, self.disturbance_size = matrix, matrix.symbolic.size2_out(0)
         elif disturbances is not None:
             raise ValueError(
@@ -111,6 +138,27 @@ class System:
         self.inputs, self.disturbances, self.domain = inputs, disturbances, domain
         self._is_complete = True
 
+    @property
+    def parameters(self) -> Mapping[str, Bounds]:
+        return MappingProxyType(self._parameters)
+
+    @property
+    def uncertain(self) -> Mapping[str, Bounds]:
+        return MappingProxyType(self._uncertain)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """For the library's own use: what follows x in the extended state."""
+        return layout_of({**self._uncertain, **self._parameters})
+
+    @cached_property
+    def extended(self) -> "System":
+        """For the library's own use: this system, with its parameters as constant states."""
+        return extend(self, self.domain) if self.layout else self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "extended"}
+
     def replace(self, **changes: Any) -> "System":
         """A copy with some of the constructor's arguments changed."""
         return System(**self._arguments | changes)
@@ -119,6 +167,7 @@ class System:
     def _arguments(self) -> dict[str, Any]:
         """As they were given, and so without what was derived from `dynamics`."""
         given = {name: getattr(self, name) for name in self._ARGUMENTS}
+        given |= {name: dict(given[name]) or None for name in ("parameters", "uncertain")}
         return given | ({"drift": None, "input_matrix": None} if self.dynamics else {})
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -130,18 +179,47 @@ class System:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return (
-            f"System(states={self.states}, inputs={self.inputs}, disturbances={self.disturbances})"
-        )
+        ranges = {"parameters": self._parameters, "uncertain": self._uncertain}
+        more = "".join(f", {name}={each}" for name, each in ranges.items() if each)
+        sets = f"inputs={self.inputs}, disturbances={self.disturbances}"
+        return f"System(states={self.states}, {sets}{more})"
+
+
+def extend(system: System, domain: Bounds | None) -> System:
+    """A system with no parameters, whose state is the extended one, and whose x has this domain."""
+    size, known = len(system.states), ends_of(system.parameters)
+    names = [f"p.{name}" + f"[{i}]" * (n > 1) for name, n in system.layout for i in range(n)]
+    if not names:
+        return system.replace(domain=domain)
+    arguments: dict[str, Any] = system._arguments | {"parameters": None, "uncertain": None}
+    for role in System._FUNCTIONS:
+        if (given := arguments[role]) is not None:
+            z = ca.SX.sym("z", given.state_size)
+            value = given.symbolic(z)
+            rest = (
+                z[size : size + len(names)] if role == "step" else ca.SX(len(names), value.size2())
+            )
+            function = ca.Function("traced", [z], [ca.vertcat(value, rest)])
+            arguments[role] = Traced(function, (size + len(names), *given.shape[1:]), role)
+    box = [domain.low, domain.high] if domain else np.tile([[-np.inf], [np.inf]], size)
+    constants = np.hstack([np.tile((ends_of(system.uncertain) / 2).sum(axis=0), (2, 1)), known])
+    arguments |= {
+        "states": (*system.states, *names),
+        "domain": Bounds(*np.hstack([box, constants])),
+    }
+    extended = System(**arguments)
+    vars(extended)["_typical"] = tuple(constants.mean(axis=0).tolist())
+    return extended
 
 
 class Equations:
-    """A system's equations as expressions of one symbolic state, and of the input `u`.
+    """A system's equations as expressions of its extended state `x`, and of the input `u`.
 
     `rate` is ẋ with no disturbance, or for a `step` the next x. Only an affine system has f and g.
     """
 
     def __init__(self, system: System) -> None:
+        system = system.extended
         self.system, self.is_affine = system, system.drift is not None
         self.x, self.u = ca.SX.sym("x", len(system.states)), ca.SX.sym("u", system.input_size)
         if self.is_affine:
@@ -158,6 +236,12 @@ class Equations:
         """Every entry of the model, for finding out how it reads the state."""
         both = ca.vertcat(self.x, self.u)
         return lower([self.rate, self.h], both, x + variables(self.u.numel()))
+
+    def probes(self, count: int) -> Array:
+        """States at which to look at the model, with each parameter in the middle of its range."""
+        states, typical = probe_states(self.x.numel(), count), self.system._typical
+        states[:, states.shape[1] - len(typical) :] = typical
+        return states
 
     def gradient(self, expression: ca.SX) -> ca.SX:
         """As a row, so that `gradient @ f` is the Lie derivative."""
@@ -200,8 +284,8 @@ def _names(states: Any) -> tuple[str, ...]:
     return names
 
 
-def _with_a_row_for_each_state(function: StateFunction, size: int, role: str) -> Traced:
-    traced = trace(function, size, role)
+def _with_a_row_for_each_state(system: System, function: StateFunction, role: str) -> Traced:
+    traced, size = traced_on(system, function, role), len(system.states)
     if traced.symbolic.size1_out(0) != size:
         raise ValueError(
             f"{role} has shape {traced.shape}, but there are {size} states. Return one row for "
@@ -210,30 +294,34 @@ def _with_a_row_for_each_state(function: StateFunction, size: int, role: str) ->
     return traced
 
 
-def _of_state_and_input(function: Any, size: int, inputs: Any, role: str) -> Traced:
+def _of_state_and_input(system: System, function: Any, inputs: Any, role: str) -> Traced:
     if not isinstance(inputs, Bounds):
         raise TypeError(f"{role}= needs inputs=Bounds(low, high), which says how long u is.")
     if not callable(function):
         raise TypeError(f"{role} must be a function of x and u, as in `lambda x, u: ...`.")
-    total = size + len(inputs)
-    if isinstance(function, Traced) and function.state_size != total:
+    size = len(system.states)
+    if isinstance(function, Traced) and function.state_size != size + len(inputs) + sum(
+        length for _, length in function.layout
+    ):
         raise ValueError(f"{role} was written for other numbers of states and inputs.")
-    joined = function if isinstance(function, Traced) else lambda z: function(z[:size], z[size:])
-    traced = trace(joined, total, f"{role}, a function of x and u,")
+    traced = traced_on(system, function, f"{role}, a function of x and u,", len(inputs))
     if np.prod(traced.shape) != size or traced.symbolic.size1_out(0) != size:
         raise ValueError(f"{role} has shape {traced.shape}. Return a list of {size} entries.")
     return traced
 
 
-def _affine_parts(dynamics: Traced, size: int) -> tuple[Traced | None, Traced | None]:
+def _affine_parts(dynamics: Traced, inputs: int) -> tuple[Traced | None, Traced | None]:
     """f and g, if the expression is built so that it is affine in u."""
-    x, u = ca.SX.sym("x", size), ca.SX.sym("u", dynamics.state_size - size)
+    size, rows = dynamics.state_size - inputs, dynamics.symbolic.size1_out(0)
+    x, u = ca.SX.sym("x", size), ca.SX.sym("u", inputs)
     rate, nodes = dynamics.symbolic(ca.vertcat(x, u)), variables(dynamics.state_size)
     if any(degree(each, nodes[size:]) > 1 for each in lower([rate], ca.vertcat(x, u), nodes)):
         return None, None
     f, g = (ca.substitute(each, u, ca.SX.zeros(u.numel())) for each in (rate, ca.jacobian(rate, u)))
-    drift = Traced(ca.Function("traced", [x], [f]), (size,), "drift")
-    return drift, Traced(ca.Function("traced", [x], [g]), (size, u.numel()), "input_matrix")
+    drift = Traced(ca.Function("traced", [x], [f]), (rows,), "drift")
+    matrix = Traced(ca.Function("traced", [x], [g]), (rows, inputs), "input_matrix")
+    drift.layout = matrix.layout = dynamics.layout
+    return drift, matrix
 
 
 def _check_bounds(bounds: Any, size: int, role: str, per: str) -> None:

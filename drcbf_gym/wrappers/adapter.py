@@ -18,6 +18,7 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Bounds, Filter, SafetyFilter, Shield, System, Verdict
 from drcbf_gym.safety.baselines.observer import plant_of
 from drcbf_gym.safety.checks import not_negative, positive
+from drcbf_gym.safety.parameters import Values, call_at
 from drcbf_gym.safety.sets import RESERVE, magnitudes
 from drcbf_gym.safety.shield import Loop
 from drcbf_gym.safety.system import input_limits
@@ -61,9 +62,28 @@ class Binding:
 class Adapter:
     """What the single and the vector wrappers share. The shield that it holds does the judging."""
 
+    read_parameters: StateReader | None = None
+
     def __init__(
-        self, binding: Binding, state: StateReader | None, penalty: float, on_alarm: str
+        self,
+        binding: Binding,
+        state: StateReader | None,
+        penalty: float,
+        on_alarm: str,
+        parameters: StateReader | None = None,
     ) -> None:
+        names = list(binding.safety.system.parameters)
+        if parameters is not None and not (callable(parameters) and names):
+            raise TypeError(
+                "parameters must be a function of the environment that returns a dict, for a "
+                "filter whose System has parameters=."
+            )
+        if names and parameters is None and not (binding.task and binding.task.parameters):
+            raise ValueError(
+                f"The filter needs the values of {names}. Pass "
+                f"parameters=lambda env: {{{names[0]!r}: ...}}."
+            )
+        self.read_parameters = parameters
         if state is not None and not callable(state):
             raise TypeError("state must be a function, as in `lambda env: env.unwrapped.state`.")
         self.binding, self.read_state = binding, state
@@ -84,18 +104,44 @@ class Adapter:
         )
         self.shield = Shield(binding.safety, dt=binding.step, on_alarm=on_alarm, loop=loop)
 
+    def parameters(self, env: Any) -> Values:
+        """Their values now, or None if the filter has none."""
+        if self.read_parameters:
+            return self._gathered(self.read_parameters(env))
+        task = self.binding.task
+        if not (task and task.parameters and self.binding.safety.system.parameters):
+            return None
+        own = self._gathered(self._attribute(env, task.parameters))
+        return {name: own[name] for name in self.binding.safety.system.parameters if name in own}
+
+    def arrived(self, shape: tuple[int, ...]) -> dict[str, Any]:
+        """For a step's info, where there is a delay."""
+        if not self.binding.safety.delay:
+            return {}
+        inputs = self.shield.arrived
+        assert inputs is not None
+        return {"arrived_action": self.binding.action_map.to_actions(inputs).reshape(shape)[()]}
+
+    def _attribute(self, env: Any, name: str) -> Any:
+        return getattr(env.unwrapped, name)
+
+    def _gathered(self, values: Any) -> Any:
+        return values
+
     def start(
-        self, read: Callable[[], Array], mask: Any, draw_again: Callable[[Any], None]
+        self, env: Any, read: Callable[[], Array], mask: Any, draw_again: Callable[[Any], None]
     ) -> None:
         """After a reset, of those in `mask` for a batch, draw again until each start is safe."""
         for attempt in range(1, RESET_ATTEMPTS + 1):
-            x = read()
-            unsafe = ~np.asarray(self.shield.reset(x, mask)) & (True if mask is None else mask)
+            x, values = read(), self.parameters(env)
+            unsafe = ~np.asarray(self.shield.reset(x, mask, values)) & (
+                True if mask is None else mask
+            )
             if not unsafe.any():
                 break
             if attempt == RESET_ATTEMPTS:
-                last = self.shield.filter_state(x)[unsafe][0]
-                names = ", ".join(map(repr, self.binding.safety.broken_at(last)))
+                last = self.shield.filter_state(x, values)[unsafe][0]
+                names = ", ".join(map(repr, call_at(self.binding.safety.broken_at, last)))
                 raise NoSafeStartError(
                     f"{RESET_ATTEMPTS} resets in a row started outside the safe set. The last was "
                     f"at {last}, outside {names}. Start farther from that barrier and more slowly, "
@@ -187,6 +233,7 @@ def bind(
             "Leave env_dt out."
         )
     void = _why_too_coarse(safety, action_map) or wrong_order(member.wrappers, task is not None)
+    void = void or _why_unlike(safety, task, has_state)
     return Binding(safety, action_map, step, _stripped(task), is_own_filter, void)
 
 
@@ -269,7 +316,23 @@ def _within_reach(safety: Filter, reachable: Bounds) -> Filter:
     system = safety.system.replace(inputs=Bounds(low, high))
     return SafetyFilter(
         system, safety.barriers, safety.dt, safety.solver, escape=safety.escape, tight=safety.tight
-    )
+    )  # it has no dt, and so no noise or delay
+
+
+def _why_unlike(safety: Filter, task: SafetyTask | None, has_state: bool) -> str:
+    if task and task.delay and task.delay != safety.delay:
+        return (
+            f"the environment delays each action by {task.delay} steps, and the filter expects "
+            f"{safety.delay}. Build the filter with delay={task.delay}"
+        )
+    if task and (noise := task.noise) and not has_state:
+        own = safety.noise or Bounds(0 * noise.low, 0 * noise.low)
+        if len(own) != len(noise) or (own.low > noise.low).any() or (own.high < noise.high).any():
+            return (
+                "the environment's state is measured with more noise than the filter allows for. "
+                f"Build the filter with noise={noise}"
+            )
+    return ""
 
 
 def _why_too_coarse(safety: Filter, action_map: ActionMap) -> str:

@@ -1,6 +1,6 @@
 """What the vector wrappers share: one shield for many environments, wherever those are."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -99,7 +99,7 @@ class Members:
             return (
                 binding.step,
                 binding.action_map.reachable,
-                binding.task and binding.task.saturation,
+                binding.task and (binding.task.saturation, binding.task.noise, binding.task.delay),
             )
 
         if any(model(each) != model(first) for each in rest) or any(
@@ -138,15 +138,16 @@ class BatchAdapter(Adapter):
         penalty: float,
         on_alarm: str,
         members: Members,
+        parameters: StateReader | None = None,
     ) -> None:
-        super().__init__(binding, state, penalty, on_alarm)
+        super().__init__(binding, state, penalty, on_alarm, parameters)
         self._members = members
         self._alarms = np.full(members.size, "", dtype=object)  # each env's own, as last seen
 
     def restart(self, mask: np.ndarray, draw_again: Callable[[np.ndarray], None]) -> None:
         """The masked environments have just been reset. Draw again those that start unsafe."""
         self._alarms[mask] = ""
-        self.start(self.states, mask, draw_again)
+        self.start(self._members.env, self.states, mask, draw_again)
         self.note_states(self.states, self._own_states)
 
     def decide(self, actions: Any, active: np.ndarray) -> Decision:
@@ -156,7 +157,7 @@ class BatchAdapter(Adapter):
         if not active.all():
             proposed[~active], x[~active] = action_map.idle, np.nan_to_num(x[~active])
         proposals = action_map.to_inputs(proposed).reshape(count, -1)
-        u, statuses, _ = self.shield(x, proposals, active)
+        u, statuses, _ = self.shield(x, proposals, active, self.parameters(self._members.env))
         flat, applied = proposed.reshape(count, -1), action_map.to_actions(u).reshape(count, -1)
         applied = np.where((u == proposals).all(axis=1)[:, None], flat, applied)
         distances = np.linalg.norm(applied.astype(np.float64) - flat, axis=1)
@@ -192,6 +193,7 @@ class BatchAdapter(Adapter):
             "task_reward": np.array(rewards, dtype=np.float64),
             "alarm": verdict.alarm,
             "in_domain": verdict.in_domain,
+            **self.arrived(decision.applied.shape),
         }
         return info, error
 
@@ -211,6 +213,16 @@ class BatchAdapter(Adapter):
                 f"environment that returns {members.size} rows of {self.state_names}."
             )
         return x
+
+    def _attribute(self, env: Any, name: str) -> Any:
+        return self._members.read(name)
+
+    def _gathered(self, values: Any) -> Any:
+        """A dict for each environment becomes one dict with a row for each."""
+        if not (isinstance(values, list | tuple) and all(isinstance(v, Mapping) for v in values)):
+            return values
+        names = [name for name in values[0] if all(name in each for each in values)]
+        return {name: [np.atleast_1d(each[name]) for each in values] for name in names}
 
     def _own_states(self) -> Any:
         assert self.binding.task is not None

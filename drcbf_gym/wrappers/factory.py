@@ -57,7 +57,7 @@ def make_safe_vector_env(base: str, **arguments: Any) -> DRCBFVectorWrapper:
 
 
 def _from_entry_point(wrapper: Callable[..., Wrapped], entry: Any, arguments: Any) -> Wrapped:
-    names = ("method", "safety_filter", "state", "penalty", "on_alarm")
+    names = ("method", "safety_filter", "state", "penalty", "on_alarm", "parameters")
     own = {name: arguments.pop(name) for name in names if name in arguments}
     env = _wrapped(wrapper, load_env_creator(entry)(**arguments), **own)
     env._is_in_spec = True

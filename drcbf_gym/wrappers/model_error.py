@@ -14,9 +14,10 @@ from drcbf_gym.envs.task import task_of
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Bounds, System
 from drcbf_gym.safety.backup.filter import checked_actions
-from drcbf_gym.safety.checks import positive, vectors
+from drcbf_gym.safety.checks import positive
 from drcbf_gym.safety.domain import free_angles
 from drcbf_gym.safety.motion import pieces_for
+from drcbf_gym.safety.parameters import joined
 from drcbf_gym.safety.system import Equations
 from drcbf_gym.wrappers.adapter import StateReader, action_map_for, step_length
 
@@ -64,6 +65,7 @@ def estimate_model_error(
     env_dt: float | None = None,
     seed: int = 0,
     actions: ArrayLike | None = None,
+    parameters: StateReader | None = None,
 ) -> ModelError:
     """Roll the environment out, and compare each step with the undisturbed model's.
 
@@ -80,6 +82,7 @@ def estimate_model_error(
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it.
         seed: For the resets and the default policy.
         actions: For a `Discrete` space, as for `design`.
+        parameters: As for `DRCBFWrapper`. An uncertain parameter is taken at its range's middle.
     """
     duration = 1.0 if system.step else step_length(getattr(env.unwrapped, "dt", None), env_dt)
     if duration is None:
@@ -87,8 +90,12 @@ def estimate_model_error(
     steps, margin = int(positive(steps, "steps")), positive(margin, "margin")
     turning = free_angles(system)
     table = None if actions is None else checked_actions(actions, system)
-    before, inputs, after = _roll_out(env, system, state, steps, policy, seed, turning, table)
-    misses = after - _model_step(system, duration)(before.T, inputs.T).full().T
+
+    def read(env: Any) -> Array:
+        return joined(system, state(env), parameters(env) if parameters else None)
+
+    before, inputs, after = _roll_out(env, system, read, steps, policy, seed, turning, table)
+    misses = (after - _model_step(system, duration)(before.T, inputs.T).full().T)[:, : len(turning)]
     errors = (misses - turning * math.tau * np.round(misses / math.tau)) / duration
     if not np.isfinite(errors).all():
         where = before[np.argmin(np.isfinite(errors).all(axis=1))]
@@ -113,9 +120,10 @@ def _roll_out(
     policy = policy or _restless_policy(space, np.random.default_rng(seed))
 
     def read() -> Array | None:
-        x = vectors(state(env), len(system.states), "state").copy()
+        z = state(env).copy()
+        x = z[: len(turning)]
         return (
-            x
+            z
             if domain is None or (turning | (domain.low <= x) & (x <= domain.high)).all()
             else None
         )

@@ -40,6 +40,9 @@ class SingleAdapter(Adapter):
             )
         return x
 
+    def filter_state(self, env: Any) -> Array:
+        return self.shield.filter_state(self.state(env), self.parameters(env))
+
     def own_state(self, env: Any) -> Any:
         assert self.binding.task is not None
         return getattr(env.unwrapped, self.binding.task.state)
@@ -57,7 +60,9 @@ class SingleAdapter(Adapter):
             return transition
         began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
         proposed = action_map.checked(action)
-        result = self.shield(self.state(env), action_map.to_inputs(proposed))
+        result = self.shield(
+            self.state(env), action_map.to_inputs(proposed), None, self.parameters(env)
+        )
         applied, correction = self.applied(proposed, result), 0.0
         if result.status is not Status.UNCHANGED:
             correction = math.dist(applied.ravel().tolist(), proposed.ravel().tolist())
@@ -85,6 +90,7 @@ class SingleAdapter(Adapter):
             "task_reward": float(reward),
             "alarm": alarm,
             "in_domain": in_domain,
+            **self.arrived(proposed.shape),
         }
         transition = (
             observation,
@@ -106,7 +112,8 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
 
     It adds these to each step's info: `guaranteed`, `status`, `proposed_action`, `applied_action`,
     `correction` (the distance between those two), `task_reward` (before the penalty), `alarm` (what
-    the monitor found, or "") and `in_domain`.
+    the monitor found, or "") and `in_domain`. With a delay, `applied_action` is what was passed on,
+    and `arrived_action` is the earlier one that reached the plant in this step.
 
     Args:
         env: An environment with a Box action space, or a Discrete one if the filter has `actions`.
@@ -115,11 +122,13 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         safety_filter: Your own filter. The action space maps affinely onto its system's inputs,
             unless the environment's task has a map. For a filter on an `ObservedSystem`, the
             wrapper runs its own `Observer`, afresh in each episode.
-        state: A function from the environment to the plant's state.
+        state: A function from the environment to the plant's state, as it is measured.
         penalty: What each unit of `correction` takes off the reward.
         on_alarm: "warn" once, or "raise" a `ModelMismatchError`, when the model does not hold.
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it. With
             neither, the filter's `dt` is taken for it.
+        parameters: A function from the environment to the values of the system's `parameters`, by
+            name. It is called after each reset and before each step.
     """
 
     _is_in_spec = False  # whether the id's entry point makes this wrapper
@@ -134,6 +143,7 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         *,
         on_alarm: str = "warn",
         env_dt: float | None = None,
+        parameters: StateReader | None = None,
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -143,11 +153,12 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
             penalty=penalty,
             on_alarm=on_alarm,
             env_dt=env_dt,
+            parameters=parameters,
         )
         gym.ActionWrapper.__init__(self, env)
         member, has_state = member_of(env), state is not None
         binding = bind(member, env.action_space, method, safety_filter, has_state, env_dt)
-        self._adapter = SingleAdapter(binding, state, penalty, on_alarm)
+        self._adapter = SingleAdapter(binding, state, penalty, on_alarm, parameters)
         self._started = False
 
     @property
@@ -167,7 +178,10 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         adapter, env, self._started = self._adapter, self.env, False
         results = [env.reset(seed=seed, options=options)]
         adapter.start(
-            lambda: adapter.state(env), None, lambda _: results.append(env.reset(options=options))
+            env,
+            lambda: adapter.state(env),
+            None,
+            lambda _: results.append(env.reset(options=options)),
         )
         adapter.note_states(lambda: adapter.state(env), lambda: adapter.own_state(env))
         self._started = True
@@ -177,7 +191,8 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         """The action that `step` would apply now."""
         adapter, action_map = self._adapter, self._adapter.binding.action_map
         proposed = action_map.checked(action)
-        result = adapter.shield.preview(adapter.state(self.env), action_map.to_inputs(proposed))
+        x, u = adapter.state(self.env), action_map.to_inputs(proposed)
+        result = adapter.shield.preview(x, u, adapter.parameters(self.env))
         return adapter.applied(proposed, result)
 
     def step(self, action: Any) -> Transition:

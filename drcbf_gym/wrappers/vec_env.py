@@ -13,8 +13,9 @@ from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Decision, Members
 class DRCBFVecEnv(VecEnvWrapper):
     """`DRCBFWrapper` for an SB3 `VecEnv`, with one call to the filter for all of its envs.
 
-    It takes the same arguments. Here `state` is a function of the `VecEnv`, and returns a row for
-    each env. SB3 resets an env within its last step, so the monitor does not see how that one ends.
+    It takes the same arguments. Here `state` and `parameters` are functions of the `VecEnv`, as for
+    `DRCBFVectorWrapper`. SB3 resets an env within its last step, so the monitor does not see how
+    that one ends.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class DRCBFVecEnv(VecEnvWrapper):
         *,
         on_alarm: str = "warn",
         env_dt: float | None = None,
+        parameters: StateReader | None = None,
     ) -> None:
         if venv is not venv.unwrapped:
             raise ValueError(
@@ -36,7 +38,7 @@ class DRCBFVecEnv(VecEnvWrapper):
         super().__init__(venv)
         members, space = Members(venv), venv.action_space
         binding = members.bind(space, method, safety_filter, state is not None, env_dt)
-        self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members)
+        self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members, parameters)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._decision: Decision | None = None
 

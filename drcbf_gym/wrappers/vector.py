@@ -19,7 +19,8 @@ class DRCBFVectorWrapper(VectorWrapper):
     """`DRCBFWrapper` for a vector environment, with one call to the filter for all of its envs.
 
     It takes the same arguments, and gives what a `SyncVectorEnv` of wrapped envs would. Here
-    `state` is a function of the vector environment, and returns a row for each env.
+    `state` is a function of the vector environment, and returns a row for each env. So is
+    `parameters`, which returns a dict for each env, or one dict whose values may have such rows.
     """
 
     _is_in_spec = False  # whether the id's entry point makes this wrapper
@@ -35,6 +36,7 @@ class DRCBFVectorWrapper(VectorWrapper):
         *,
         on_alarm: str = "warn",
         env_dt: float | None = None,
+        parameters: StateReader | None = None,
     ) -> None:
         super().__init__(env)
         if env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP:
@@ -44,9 +46,9 @@ class DRCBFVectorWrapper(VectorWrapper):
             )
         members, space = Members(env), env.single_action_space
         binding = members.bind(space, method, safety_filter, state is not None, env_dt)
-        self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members)
+        self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members, parameters)
         self._active: np.ndarray | None = None  # the envs that will take the next action
-        if state is None:
+        if state is None and parameters is None:
             own = {"method": method, "safety_filter": safety_filter, "penalty": penalty}
             self._arguments = own | {"on_alarm": on_alarm, "env_dt": env_dt}
 
@@ -132,6 +134,6 @@ class DRCBFVectorWrapper(VectorWrapper):
 def _refuse(env: gym.Env[Any, Any]) -> None:
     env.close()
     raise ValueError(
-        "A spec cannot rebuild a DRCBFVectorWrapper that was given state=. Make the vector "
-        "environment from its id, and wrap it again."
+        "A spec cannot rebuild a DRCBFVectorWrapper that was given state= or parameters=. Make "
+        "the vector environment from its id, and wrap it again."
     )

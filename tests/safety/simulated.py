@@ -12,9 +12,15 @@ SUBSTEPS = 8
 
 
 class Simulated(gym.Env):
-    """The disturbance is at a corner of its box, and now and then flips within a step."""
+    """The disturbance is at a corner of its box, and now and then flips within a step.
 
-    def __init__(self, safety, starts, length=200):
+    So are the noise and the uncertain parameters. The noise and the delay are the filter's, unless
+    others are given. Each reset draws the known parameters, less those in `parameters`.
+    """
+
+    def __init__(self, safety, starts, length=200, parameters=None, **own):
+        self._noise, self._delay = own.get("noise", safety.noise), own.get("delay", safety.delay)
+        self._fixed, self._error = parameters or {}, None
         self._safety, self._starts, self._length, self.dt = safety, starts, length, safety.dt
         system, self._inputs = safety.system, getattr(safety, "actions", None)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(system.states),), np.float64)
@@ -33,7 +39,22 @@ class Simulated(gym.Env):
 
     def safety_task(self):
         channels = {"gust": Channel(self._drive)} if self._safety.system.disturbances else {}
-        return SafetyTask({"designed": lambda: self._safety}, channels=channels)
+        channels["noise"] = Channel(lambda error: setattr(self, "_error", error), kind="noise")
+        channels["hidden"] = Channel(lambda each: setattr(self, "hidden", each), kind="uncertain")
+        filters = {"designed": lambda: self._safety}
+        return SafetyTask(filters, "measured", channels=channels, parameters="parameters")
+
+    @property
+    def measured(self):
+        return self.state + self._offset
+
+    def _measure(self, given=None):
+        self._offset = 0.0
+        if self._noise:
+            self._offset = self._corner(self._noise) * (1 - 1e-9) if given is None else given
+
+    def _corner(self, box):
+        return np.where(self.np_random.random(len(box)) < 0.5, box.low, box.high)
 
     def _drive(self, values):
         self._aim = np.array(values)
@@ -41,7 +62,14 @@ class Simulated(gym.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.state, self._steps = self.np_random.uniform(self._starts.low, self._starts.high), 0
-        return self.state.copy(), {}
+        system, draw = self._safety.system, self.np_random.uniform
+        self.hidden = [value for box in system.uncertain.values() for value in self._corner(box)]
+        self.parameters = {
+            k: draw(v.low, v.high) for k, v in system.parameters.items()
+        } | self._fixed
+        self._queue = [np.clip(0, system.inputs.low, system.inputs.high)] * self._delay
+        self._measure()
+        return self.measured, {}
 
     def step(self, action):
         system, random = self._safety.system, self.np_random
@@ -50,6 +78,7 @@ class Simulated(gym.Env):
             u = low + (np.clip(action, -1, 1).astype(float) + 1) / 2 * (high - low)
         else:
             u = self._inputs[action]
+        u, *self._queue = *self._queue, u
         d = np.zeros((self._count, 1))
         if (box := system.disturbances) is not None:
             if self._steps % 50 == 0:
@@ -57,8 +86,13 @@ class Simulated(gym.Env):
             d = self._gust if self._aim is None else self._aim
             d = np.where(random.random((self._count, 1)) < 0.05, box.low + box.high - d, d)
         signals = np.hstack([np.tile(u, (self._count, 1)), d]).T
-        path = self._advance(self.state, signals, *[self.dt / SUBSTEPS][: self._count - 1])
-        self.state, margin = path.full()[:, -1], float(self._least(path).full().min())
+        whole = np.hstack([self.state, self.hidden, *self.parameters.values()])
+        path = self._advance(whole, signals, *[self.dt / SUBSTEPS][: self._count - 1])
+        self.state, margin = (
+            path.full()[: len(self.state), -1],
+            float(self._least(path).full().min()),
+        )
         self._steps += 1
         info = {"margin": margin, "cost": float(not margin >= 0)}
-        return self.state.copy(), float(self.state[0]), False, self._steps >= self._length, info
+        self._measure(self._error)
+        return self.measured, float(self.state[0]), False, self._steps >= self._length, info

@@ -39,7 +39,7 @@ def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **
     inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, n + m))
     whole[..., : np.shape(gains)[-1]] = gains
     plan, at = np.full(layout.plan_shape(plant), np.nan), layout.columns_of(plant)
-    plan[:, : at.low] = np.hstack([states, inputs, whole.reshape(rows, -1)])
+    plan[:, : at.own] = np.hstack([states, inputs, whole.reshape(rows, -1)])
     outcome = run_task(plant, layout.new_work(plant), decision.VERIFY, plan, np.array(x, float))
     boxes = plan[:, at.low : at.high], plan[:, at.high : at.spread]
     return Tube(outcome, states, inputs, whole, *boxes)

@@ -53,14 +53,17 @@ _PRESETS = {
 }
 
 
-def car_task(limits: CarLimits, dt: float) -> SafetyTask:
+def car_task(
+    limits: CarLimits, dt: float, noise: Bounds | None = None, delay: int = 0
+) -> SafetyTask:
+    sensing: Any = (noise, delay) if noise or delay else ()
     inputs = Bounds([-limits.max_braking], [limits.max_acceleration])
     slowing = (limits.max_braking + limits.matched_bound + drag(limits.max_speed)) * dt
     fastest = limits.max_speed - (limits.max_acceleration + limits.matched_bound) * dt
     if fastest <= slowing:  # no speed is clear of both limits
         slowing, fastest = -2.0, -1.0
     return SafetyTask(
-        filters={method: partial(car_filter, limits, dt, method) for method in _KINDS},
+        filters={method: partial(car_filter, limits, dt, method, *sensing) for method in _KINDS},
         action_map=ActionMap(task.action_space(), inputs, rest=np.zeros(1)),
         presets=_PRESETS,
         saturation=Bounds([-np.inf, 0, -np.inf], [np.inf, limits.max_speed, np.inf]),
@@ -88,15 +91,18 @@ def car_system(limits: CarLimits, longest_gap: float = MAX_GAP) -> System:
 
 
 @lru_cache(maxsize=32)
-def car_filter(limits: CarLimits, dt: float, method: str) -> SafetyFilter:
+def car_filter(
+    limits: CarLimits, dt: float, method: str, noise: Bounds | None = None, delay: int = 0
+) -> SafetyFilter:
     """The methods share their gains, so that they differ only in how they meet the disturbance.
 
     docs/paper.md says how the baselines' own parameters were chosen.
     """
-    gains = _DEFAULT_GAINS if (limits, dt) == (CarLimits(), _DEFAULT_STEP) else _tuned(limits, dt)
+    is_default = (limits, dt, noise, delay) == (CarLimits(), _DEFAULT_STEP, None, 0)
+    gains = _DEFAULT_GAINS if is_default else _tuned(limits, dt, noise, delay)
     barrier = _KINDS[method](lambda x: x[0] - limits.min_gap, gains, name="gap")
     system = observed_car(limits, 4 / dt) if method == "observer" else car_system(limits)
-    return forget_originals(SafetyFilter(system, [barrier], dt))
+    return forget_originals(SafetyFilter(system, [barrier], dt, noise=noise, delay=delay))
 
 
 def observed_car(limits: CarLimits, bandwidth: float) -> ObservedSystem:
@@ -112,7 +118,9 @@ def state_from(observation: Any, min_gap: float = CarLimits.min_gap) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _tuned(limits: CarLimits, dt: float) -> tuple[Gain, ...]:
+def _tuned(
+    limits: CarLimits, dt: float, noise: Bounds | None = None, delay: int = 0
+) -> tuple[Gain, ...]:
     # Gains are judged by the share of the domain that they keep, so look where they matter.
     nearby = car_system(limits, longest_gap=limits.min_gap + 5 * limits.max_speed)
     try:
@@ -121,15 +129,18 @@ def _tuned(limits: CarLimits, dt: float) -> tuple[Gain, ...]:
             [KDRCBF(lambda x: x[0] - limits.min_gap, name="gap")],
             dt,
             time_limit=_TIME_LIMIT,
+            noise=noise,
+            delay=delay,
         ).barriers
-        proof = certify(SafetyFilter(car_system(limits), [barrier], dt))
+        proof = certify(SafetyFilter(car_system(limits), [barrier], dt, noise=noise, delay=delay))
         if proof.verdict != "proved":
             raise ValueError(str(proof))
     except ValueError as error:
         raise DesignError(
             f"No filter can be proved for this car at dt={dt:g}. Its brakes must outdo the lead's "
             "and the disturbance: raise max_braking, or lower lead_max_acceleration, "
-            f"matched_bound, unmatched_share or dt. {error}"
+            f"matched_bound, unmatched_share{', sensor_noise' * bool(noise)}"
+            f"{', action_delay' * bool(delay)} or dt. {error}"
         ) from error
     assert barrier.gains is not None
     return barrier.gains

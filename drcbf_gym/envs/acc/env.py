@@ -15,15 +15,17 @@ from drcbf_gym.envs.acc.limits import CarLimits
 from drcbf_gym.envs.acc.scenario import EPISODE, NAN_ACTION, Scenario, check_states, given_starts
 from drcbf_gym.envs.acc.scene import draw_scene
 from drcbf_gym.envs.acc.stepping import step_with_functions
+from drcbf_gym.envs.link import Link, Linked
 from drcbf_gym.envs.single import NEEDS_RESET, SingleEnv
 from drcbf_gym.envs.task import Channel, Described, SafetyTask
 from drcbf_gym.kernel.arrays import Array, Floats
 from drcbf_gym.safety.checks import real_array
 
+IS_SPEED = False, True, True  # for each state
 _NO_SKIP = np.zeros(1, np.bool_)
 
 
-class Cars(Described):
+class Cars(Described, Linked):
     """What one car and a batch of them show of their scenario."""
 
     _scenario: Scenario
@@ -39,7 +41,10 @@ class Cars(Described):
 
     def _task(self) -> SafetyTask:
         files = {"lead": ("lead_unit", "lead_column")} if self._scenario.reads_file else {}
-        return replace(car_task(self.limits, self.dt), file_arguments=files)
+        if (link := self._link) is None:
+            return replace(car_task(self.limits, self.dt), file_arguments=files)
+        found = car_task(self.limits, self.dt, link.noise, link.delay)
+        return link.declared(replace(found, file_arguments=files), isinstance(self, SingleEnv))
 
 
 class CarEnv(Cars, SingleEnv):
@@ -48,13 +53,15 @@ class CarEnv(Cars, SingleEnv):
         gap' = lead_speed − speed + d_u,    speed' = u − drag(speed) + d_m
 
     The keyword arguments are `dt`, `disturbance`, `disturbance_scale`, `lead`, `lead_unit`,
-    `lead_column`, `episode_seconds` and each field of `CarLimits`; docs/car.md explains them.
+    `lead_column`, `episode_seconds`, `sensor_noise`, `action_delay` and each field of
+    `CarLimits`; docs/car.md explains them.
     """
 
     metadata = SingleEnv.metadata | {"render_fps": 10}
     _channels: "_Channels | None" = None
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
+        self._link = Link.of(arguments, IS_SPEED, 1, 1)
         self._scenario = Scenario(**arguments)
         super().__init__(render_mode, "Cruise control", self.dt)
         self.metadata = {**self.metadata, "render_fps": 1 / self.dt}
@@ -87,7 +94,9 @@ class CarEnv(Cars, SingleEnv):
         self._states = states if given is None else given
         self._started, self.highlight = True, False
         observation = np.empty(task.OBSERVATIONS, np.float32)
-        stepping.observe(self._states, self._scenario.settings, observation[None])
+        if self._link:
+            self._link.after_reset({0: self.np_random})
+        stepping.observe(self.measured_state[None], self._scenario.settings, observation[None])
         if self.render_mode == "human":
             self.render()
         margin = float(self.state[0]) - self.limits.min_gap
@@ -104,6 +113,9 @@ class CarEnv(Cars, SingleEnv):
             raise ValueError(NAN_ACTION.format(""))
 
         scenario, states = self._scenario, self._states.copy()
+        if link := self._link:
+            sent = np.array([[pedal]])
+            pedal = link.arriving(sent).item()
         observation = np.empty(task.OBSERVATIONS, np.float32)
         if scenario.has_functions:
             outcome = self._step_with_functions(states, pedal, observation)
@@ -115,6 +127,9 @@ class CarEnv(Cars, SingleEnv):
         if math.isnan(reward):  # the state was edited in place
             check_states(states, self.limits)
         self._states = states
+        if link:
+            link.after_step(sent, {0: self.np_random})
+            stepping.observe(self.measured_state[None], scenario.settings, observation[None])
         if self.render_mode == "human":
             self.render()
         info = {"cost": 1.0 if margin < 0 else 0.0, "margin": margin}
@@ -125,7 +140,8 @@ class CarEnv(Cars, SingleEnv):
         return task.cruise_action(self._states[:, 1], self.limits, self.dt)
 
     def _task(self) -> SafetyTask:
-        return replace(super()._task(), channels=self._channels.offered() if self._channels else {})
+        found, own = super()._task(), self._channels.offered() if self._channels else {}
+        return replace(found, channels={**own, **found.channels})
 
     def _frame(self) -> NDArray[np.uint8]:
         return draw_scene(self.state, self._episodes[0], self.limits, self.dt, self.highlight)

@@ -21,6 +21,7 @@ from drcbf_gym.envs.acc.limits import MAX_GAP, CarLimits
 from drcbf_gym.envs.acc.physics import LONGEST_SUBSTEP
 from drcbf_gym.envs.acc.task import FARTHEST_START
 from drcbf_gym.envs.drive_cycles import DriveCycle, load_drive_cycle
+from drcbf_gym.envs.link import ARGUMENTS
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.checks import not_negative, positive, real_array
 
@@ -136,7 +137,7 @@ def _count(whole: float, part: float) -> int:
 def _limits(given: dict[str, float]) -> CarLimits:
     known = [field.name for field in fields(CarLimits)]
     for name in given.keys() - set(known):
-        known += [*(Scenario.__init__.__kwdefaults__ or ()), "render_mode"]
+        known += [*(Scenario.__init__.__kwdefaults__ or ()), *ARGUMENTS, "render_mode"]
         close = difflib.get_close_matches(name, known, n=1)
         hint = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
         raise TypeError(f"The car has no argument {name!r}. {hint}")

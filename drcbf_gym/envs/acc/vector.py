@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from drcbf_gym.envs.acc import stepping, task
-from drcbf_gym.envs.acc.env import Cars
+from drcbf_gym.envs.acc.env import IS_SPEED, Cars
 from drcbf_gym.envs.acc.scenario import EPISODE, NAN_ACTION, Scenario, check_states, given_starts
 from drcbf_gym.envs.acc.scene import draw_scene
 from drcbf_gym.envs.acc.stepping import step_with_functions
 from drcbf_gym.envs.batched import BatchedEnv, batch_info
+from drcbf_gym.envs.link import Link
 from drcbf_gym.kernel.arrays import Array, Flags, Floats
 from drcbf_gym.safety.checks import real_array, whole
 
@@ -28,6 +29,7 @@ class CarVectorEnv(Cars, BatchedEnv):
         **arguments: Any,
     ) -> None:
         super().__init__(num_envs, render_mode, task.action_space(), task.observation_space())
+        self._link = Link.of(arguments, IS_SPEED, self.num_envs, 1)
         self._scenario = Scenario(**arguments)
         if max_episode_steps is not None:  # gym.make_vec leaves this to the environment
             most = whole(max_episode_steps, "max_episode_steps", 1)
@@ -55,7 +57,9 @@ class CarVectorEnv(Cars, BatchedEnv):
             check_states(self._states[car : car + 1], self.limits)
             raise ValueError(NAN_ACTION.format(f" of car {car}"))
 
-        states = self._states.copy()
+        states, sent = self._states.copy(), pedals[:, None]
+        if self._link:
+            pedals = self._link.arriving(sent).ravel()
         rewards, margins = np.zeros(count), np.zeros(count)
         terminated, truncated = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
         if scenario.has_functions:
@@ -70,6 +74,8 @@ class CarVectorEnv(Cars, BatchedEnv):
                 states, self._episodes, scenario.settings, scenario.cycle, pedals, ended, outcomes
             )
         self._states = states
+        if self._link:
+            self._link.after_step(sent, self._generators_of(np.flatnonzero(~ended)))
         if len(cars := ended.nonzero()[0]):
             self._start(cars)
             margins[cars] = states[cars, 0] - self.limits.min_gap
@@ -99,8 +105,10 @@ class CarVectorEnv(Cars, BatchedEnv):
     def _start(self, cars: NDArray[np.intp]) -> None:
         draws = np.array([self._generators[car].random() for car in cars.tolist()])
         stepping.start(self._states, self._episodes, self._scenario.settings, cars, draws)
+        if self._link:
+            self._link.after_reset(self._generators_of(cars))
 
     def _observe(self) -> Floats:
         observations = np.empty((self.num_envs, task.OBSERVATIONS), np.float32)
-        stepping.observe(self._states, self._scenario.settings, observations)
+        stepping.observe(self.measured_state, self._scenario.settings, observations)
         return observations

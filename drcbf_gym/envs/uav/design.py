@@ -25,6 +25,7 @@ from drcbf_gym.envs.uav.scene import (
     Scene,
 )
 from drcbf_gym.envs.uav.wind import WIND_BOUND
+from drcbf_gym.errors import DesignError
 from drcbf_gym.safety import (
     HOCBF,
     KDRCBF,
@@ -41,7 +42,7 @@ from drcbf_gym.safety.snapshot import forget_originals
 _LAST_GAIN = 8.0
 _SIDE_GAINS = (BrakingCurve(2.4, slope=3.0), _LAST_GAIN)
 _SPEED_GAIN = 20.0
-_METHODS = ("kdrcbf", "rdrcbf", "hocbf")
+METHODS = ("kdrcbf", "rdrcbf", "hocbf")
 
 # At 50 Hz, noise averages out before it moves the drone, and a reward comes many steps late.
 _PRESETS = {
@@ -64,13 +65,22 @@ _QUADROTOR_NOTES = (
 
 def drone_task(scene: Scene) -> SafetyTask:
     return SafetyTask(
-        filters={method: partial(drone_filter, scene, method) for method in _METHODS},
+        filters={method: partial(drone_filter, scene, method) for method in METHODS},
         action_map=ActionMap(task.action_space(), _inputs(scene)),
         presets=_PRESETS if scene.arena_size == math.inf else _ARENA_PRESETS,
         is_exact=True,
         alarm=None if scene.is_point else "alarm",
         highlight="highlight",
         notes=_POINT_NOTES if scene.is_point else _QUADROTOR_NOTES,
+    )
+
+
+def refuse_noise_and_delay() -> SafetyFilter:
+    raise DesignError(
+        "The drone's own filters cannot follow sensor_noise or action_delay: the written proof of "
+        "their escape manoeuvre needs an exact state and an action that is applied at once, and "
+        "without the manoeuvre a pursuer can corner them. Pass a safety_filter= of your own that "
+        "has noise= and delay=, or leave both arguments out."
     )
 
 

@@ -12,10 +12,11 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from drcbf_gym import storage
+from drcbf_gym.envs.link import Linked
 from drcbf_gym.envs.single import NEEDS_RESET, SingleEnv
 from drcbf_gym.envs.task import Attack, Channel, Described, SafetyTask
 from drcbf_gym.envs.uav import task
-from drcbf_gym.envs.uav.design import drone_task
+from drcbf_gym.envs.uav.design import METHODS, drone_task, refuse_noise_and_delay
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.picture import TRAIL_STEPS, draw
 from drcbf_gym.envs.uav.scenario import NAN_ACTION, Scenario
@@ -27,7 +28,7 @@ from drcbf_gym.kernel.arrays import Array, Floats
 from drcbf_gym.safety.checks import real_array
 
 
-class Drones(Described):
+class Drones(Described, Linked):
     """What one drone and a batch of them show of their scenario."""
 
     _scenario: Scenario
@@ -43,7 +44,11 @@ class Drones(Described):
         return self._scenario.scene
 
     def _task(self) -> SafetyTask:
-        return drone_task(self.scene)
+        found = drone_task(self.scene)
+        if self._link is None:
+            return found
+        refusing = replace(found, filters=dict.fromkeys(METHODS, refuse_noise_and_delay))
+        return self._link.declared(refusing, isinstance(self, SingleEnv))
 
     def __getstate__(self) -> bytes:
         # A user's functions are usually lambdas, which plain pickle refuses.
@@ -63,6 +68,7 @@ class DroneEnv(Drones, SingleEnv):
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         super().__init__(render_mode, "Drone", self.dt)
         self._scenario = Scenario(self._defaults, arguments)
+        self._link = self._scenario.link(arguments, 1)
         self._free = frozenset(self._defaults.keys() - arguments.keys())
         self.action_space = task.action_space()
         self.observation_space = task.observation_space(self.scene)
@@ -133,7 +139,8 @@ class DroneEnv(Drones, SingleEnv):
             ),
         }
         offered = {k: v if k in self._free else replace(v, drive=None) for k, v in channels.items()}
-        return replace(super()._task(), channels=offered)
+        found = super()._task()
+        return replace(found, channels={**offered, **found.channels})
 
     def _aim_wind(self, attack: Attack) -> list[float]:
         if self.scene.is_point:  # bounded by a box, whose corners are the worst

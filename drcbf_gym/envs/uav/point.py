@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from drcbf_gym.envs.uav import hazards, scenario, task
 from drcbf_gym.envs.uav.airframe import PHYSICS_DT, drift
 from drcbf_gym.envs.uav.env import DroneEnv
@@ -26,13 +28,24 @@ class PointEnv(DroneEnv):
     _defaults = scenario.POINT
 
     def _begin(self, observation: Floats) -> float:
-        return begin(self._state, self._episodes, self._scenario.settings, 0, observation)
+        margin = begin(self._state, self._episodes, self._scenario.settings, 0, observation)
+        if self._link:
+            self._link.after_reset({0: self.np_random})
+            begin(self.measured_state, self._episodes, self._scenario.settings, 0, observation)
+        return margin
 
     def _advance(self, x: float, y: float, z: float, observation: Floats) -> Outcome:
         if self._scenario.has_functions:
             self._scenario.ask_functions(self._episodes[0], self._state[:6], self._state)
         settings = self._scenario.settings
-        return advance(self._state, self._episodes, settings, 0, x, y, z, observation)
+        if (link := self._link) is None:
+            return advance(self._state, self._episodes, settings, 0, x, y, z, observation)
+        sent = np.array([[x, y, z]])
+        x, y, z = link.arriving(sent)[0].tolist()
+        outcome = advance(self._state, self._episodes, settings, 0, x, y, z, observation)
+        link.after_step(sent, {0: self.np_random})
+        begin(self.measured_state, self._episodes, settings, 0, observation)
+        return outcome
 
     def _pose(self) -> tuple[Vector, Quaternion]:
         x, y, z = self._state[:3].tolist()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drcbf_gym.envs.link import ARGUMENTS, Link
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.scene import (
     BAND,
@@ -43,7 +44,7 @@ _SHARED: dict[str, Any] = {
     "obstacle_speed": 0.5,
     "episode_seconds": 20.0,
 }
-POINT = _SHARED | {"obstacle_radius": 1.0}
+POINT = _SHARED | {"obstacle_radius": 1.0} | ARGUMENTS
 OPEN_AIR = _SHARED | {"ceiling": 6.0}
 ARENA = OPEN_AIR | {
     "obstacle_motion": "drift",
@@ -79,6 +80,10 @@ class Scenario:
         settings["floor"] = -math.inf if scene.is_point else scene.body_radius
         settings["ceiling"] = scene.ceiling - scene.body_radius
         self.has_functions = callable(self.wind) or callable(self.motion)
+
+    def link(self, arguments: dict[str, Any], count: int) -> Link | None:
+        is_speed = [False] * 3 + [True] * 3 + [False] * 3 * self.scene.obstacles
+        return Link.of(dict(arguments), is_speed, count, 3)
 
     def start(self, random: np.random.Generator, episode: Record, given: dict[str, Array]) -> Array:
         """Fill `episode`, and return the state. `given` comes from `placed`."""

@@ -33,6 +33,7 @@ class PointVectorEnv(Drones, BatchedEnv):
         self._scenario = Scenario(POINT, arguments)
         spaces = task.action_space(), task.observation_space(self.scene)
         super().__init__(num_envs, render_mode, *spaces)
+        self._link = self._scenario.link(arguments, self.num_envs)
         self._most_steps = None
         if max_episode_steps is not None:  # gym.make_vec leaves this to the environment
             self._most_steps = whole(max_episode_steps, "max_episode_steps", 1)
@@ -57,7 +58,11 @@ class PointVectorEnv(Drones, BatchedEnv):
                 scenario.ask_functions(self._episodes[i], self._states[i, :6], self._states[i])
         figures, flags = np.zeros((2, count)), np.zeros((3, count), np.bool_)
         world = self._states, self._episodes, scenario.settings
-        _advance_all(*world, actions, ended, self._observations, figures, flags)
+        arriving = self._link.arriving(actions) if self._link else actions
+        _advance_all(*world, arriving, ended, self._observations, figures, flags)
+        if self._link:
+            self._link.after_step(actions, self._generators_of(np.flatnonzero(~ended)))
+            self._observe_measured(np.flatnonzero(~ended).tolist())
         (rewards, margins), (terminated, truncated, successes) = figures, flags
         if self.render_mode is not None:
             for i, position in enumerate(self._states[:, :3].copy()):
@@ -93,6 +98,14 @@ class PointVectorEnv(Drones, BatchedEnv):
             margins[i] = point.begin(state, episodes, scenario.settings, i, self._observations[i])
             if self.render_mode is not None:
                 self._trails[i] = deque([state[:3]], TRAIL_STEPS)
+        if self._link:
+            self._link.after_reset(self._generators_of(drones))
+            self._observe_measured(drones)
+
+    def _observe_measured(self, drones: list[int]) -> None:
+        measured, settings = self.measured_state, self._scenario.settings
+        for i in drones:
+            point.begin(measured[i], self._episodes, settings, i, self._observations[i])
 
 
 @compiled

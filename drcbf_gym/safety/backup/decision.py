@@ -14,7 +14,18 @@ from drcbf_gym.kernel.dense import assign
 from drcbf_gym.kernel.jit import MATRIX_OUT, VECTOR_OUT, entry_point, inner
 from drcbf_gym.kernel.projection import CORRECTED, OUTSIDE, UNCHANGED
 from drcbf_gym.safety.backup import planner
-from drcbf_gym.safety.backup.layout import HIGH, LOW, SCALE, Plant, Work, columns, new_work
+from drcbf_gym.safety.backup.layout import (
+    HIGH,
+    LOW,
+    SCALE,
+    SENSOR,
+    TABLE_ROWS,
+    VECTORS,
+    Plant,
+    Work,
+    columns,
+    new_work,
+)
 from drcbf_gym.safety.backup.switching import ESCAPE
 from drcbf_gym.safety.backup.terminal import verify
 from drcbf_gym.safety.backup.tube import KEPT, LOST, control
@@ -22,7 +33,8 @@ from drcbf_gym.safety.backup.tube import KEPT, LOST, control
 # What `run_backup` is asked for.
 STEP, START, VERIFY, HOLD, FIND_REST = range(5)
 # A loop's memory, beside its plan: the row that is next, or NO_PLAN, and then each input's carry.
-NO_PLAN = -1.0
+# A plan that is void, but worth improving, has STALE less its next row.
+NO_PLAN, STALE = -1.0, -2.0
 
 # The planner's iterations: for the proposal itself, for the nearest action, and from nothing.
 _TRIES, _CORRECTIONS, _COLD = 3, 10, 40
@@ -30,9 +42,9 @@ _CHECKS, _COLD_CHECKS = 3, 6  # calls of the verifier in one search
 _YIELDING = 0.3  # of the pull toward the proposal, for each iteration that gives no plan
 _NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
 _FADING = 0.8  # of the room that an earlier tube took, at each step
-_WISH, _SPARE = 22, 23  # rows of `Work.vectors`
+_WISH, _SPARE = VECTORS - 2, VECTORS - 1  # rows of `Work.vectors`
 
-_EXAMPLE = Plant(1, 1, 1, 1, 1, 1, 1, 1, 1.0, 1.0, False, 1, 1, 1, 1, 1, *np.zeros((2, 1, 1)))
+_EXAMPLE = Plant._make([*[1] * 12, 1.0, 1.0, False, *[1] * 5, *np.zeros((2, TABLE_ROWS, 1))])
 
 
 @entry_point(
@@ -66,7 +78,7 @@ def run_backup(
         usual: A plan that stays at rest, with the room that its tube takes.
         plan: The stored plan.
         memory: What the loop remembers besides.
-        x: The state.
+        x: The tube's state as it is measured. Its carries are not read.
         proposal: The input that is asked for.
         action: The input to apply.
     """
@@ -82,16 +94,21 @@ def run_backup(
         return outcome
 
     n, m, candidate, wish = plant.n, plant.m, work.candidates[0], work.vectors[_WISH]
+    stale = int(STALE - memory[0])
     if not _is_on_plan(plant, plan, memory, x):
         memory[0] = NO_PLAN
     # Each round is one search, so that the planner and the verifier are each called in one place.
     outcome = ESCAPE
-    for search in range(0 if memory[0] == NO_PLAN else 2, 2 if task == START else 5):
+    first = 2 if memory[0] != NO_PLAN else -1 if stale >= 0 else 0
+    for search in range(first, 2 if task == START else 5):
         pull, iterations = math.inf, _TRIES
         if search < 2:
             if memory[0] != NO_PLAN:
                 continue
-            _start_cold(plant, work, rests, usual, x, search == 0)
+            if search < 0:
+                _shift(plant, work, plan, stale, usual)
+            else:
+                _start_cold(plant, work, rests, usual, x, search == 0)
             pull, iterations = 0.0, _COLD
         elif search < 4:
             _shift(plant, work, plan, max(int(memory[0]), 0), usual)
@@ -101,7 +118,7 @@ def run_backup(
         elif not _aim_again(plant, work, plan, memory, x, outcome == CORRECTED):
             break
         is_found = _search(plant, work, x, wish, pull, iterations)
-        if search == 3 and plant.carried > n:
+        if search == 3 and plant.carries:
             continue  # its first input is not one of the actions
         if is_found or memory[0] == NO_PLAN:  # a failed plan is still the best effort
             assign(plan, work.candidates[2], len(plan), plan.shape[1])
@@ -114,9 +131,9 @@ def run_backup(
     if task == START:
         return memory[0] != NO_PLAN
 
-    control(plant, plan[min(max(int(memory[0]), 0), plant.steps)], x, memory[1:], action)
+    control(plant, plan, max(int(memory[0]), 0), x, memory[1:], action)
     if memory[0] == NO_PLAN:
-        _aim(plant, candidate[0, n:], action)
+        _aim(plant, candidate[plant.delay, n:], action)
         return OUTSIDE
     memory[0] += 1
     is_same = True
@@ -130,9 +147,10 @@ def _is_on_plan(plant: Plant, plan: Array, memory: Array, x: Array) -> bool:
     """A state outside the tube refutes an assumption. One inside proves nothing."""
     if not 0 <= memory[0] < plant.horizon:
         return False
-    row, at, is_on = plan[min(int(memory[0]), plant.steps)], columns(plant.n, plant.m), True
+    row, at, is_on = plan[min(int(memory[0]), plant.steps)], columns(plant), True
     for i in range(plant.n):
-        is_on &= row[at.low + i] <= x[i] <= row[at.high + i]
+        noise = plant.table[SENSOR, i]
+        is_on &= row[at.low + i] - noise <= x[i] <= row[at.high + i] + noise
         is_on &= memory[0] > 0 or x[i] == row[i]
     return is_on
 
@@ -201,7 +219,7 @@ def _start_cold(
 
 @inner
 def _shift(plant: Plant, work: Work, stored: Array, age: int, usual: Array) -> None:
-    plan, room = work.candidates[0], columns(plant.n, plant.m).room
+    plan, room = work.candidates[0], columns(plant).room
     for k in range(plant.steps + 1):
         row = stored[min(k + age, plant.steps)]
         for i in range(room):
@@ -231,16 +249,16 @@ def _aim_again(
     It is the proposal again if the correction was slight, or the discrete action that came nearest.
     """
     n, wish, other, plan = plant.n, work.vectors[_WISH], work.vectors[_SPARE], work.candidates[0]
-    _aim(plant, plan[0, n:], other)
+    _aim(plant, plan[plant.delay, n:], other)
     gap = 0.0
     for j in range(plant.m):
         gap = max(gap, abs(other[j] - wish[j]) / plant.table[SCALE, n + j])
-    if plant.carried > n:
+    if plant.carries:
         if gap == 0:  # which has failed already, so see what the stored plan would do
             carry = work.results
             for j in range(plant.m):
                 carry[j] = memory[1 + j]
-            control(plant, stored[min(max(int(memory[0]), 0), plant.steps)], x, carry, other)
+            control(plant, stored, max(int(memory[0]), 0), x, carry, other)
         _aim(plant, other, wish)
     elif not (is_corrected and 0 < gap < _NEAR):
         return False

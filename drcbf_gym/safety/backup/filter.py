@@ -15,14 +15,18 @@ from drcbf_gym.safety.backup import decision, layout
 from drcbf_gym.safety.backup.model import Model
 from drcbf_gym.safety.backup.plans import Plans
 from drcbf_gym.safety.backup.tube import KEPT
-from drcbf_gym.safety.checks import positive, real_array, vectors, whole
+from drcbf_gym.safety.checks import positive, real_array, whole
+from drcbf_gym.safety.estimate import checked_delay, checked_noise
 from drcbf_gym.safety.interface import Filter, FilterResult
+from drcbf_gym.safety.parameters import Values, joined
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.safety.snapshot import recorded_functions
 from drcbf_gym.safety.system import StateFunction, System, input_limits
 
 FOR_EVER = 2**62  # steps
 MOST_STATES, MOST_INPUTS, MOST_STEPS = 32, 16, 1024
+# Of the noise. Two reach all that a measurement allows, and one more is for the planner's slack.
+_WARINESS = 3
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,11 @@ class BackupFilter(Filter):
         tuning: See `Tuning`.
         actions: For a discrete plant, the input of each action.
         horizon: The steps that a plan covers, or None for all time.
+        noise: Bounds on the measured state less the true one.
+        delay: The whole steps before an action takes effect.
     """
+
+    _last_resort = "the backup plan"
 
     def __init__(
         self,
@@ -70,8 +78,11 @@ class BackupFilter(Filter):
         tuning: Tuning,
         actions: ArrayLike | None = None,
         horizon: int | None = None,
+        noise: Bounds | None = None,
+        delay: int = 0,
     ) -> None:
         super().__init__(system, constraints, positive(dt, "dt"))
+        self._noise, self._delay = checked_noise(noise, len(system.states)), checked_delay(delay)
         self._actions = None if actions is None else checked_actions(actions, system)
         self._horizon = None if horizon is None else min(whole(horizon, "horizon", 1), FOR_EVER)
         self._tuning, self._limits = tuning, limits_of(system, self._actions)
@@ -105,25 +116,27 @@ class BackupFilter(Filter):
     def caveat(self) -> str:
         return self._doubt
 
-    def __call__(self, x: Any, u: Any) -> FilterResult:
-        x = vectors(x, self._shape.n, "state")
-        return self.plans(x.shape[:-1])(x, u)
+    def __call__(self, x: Any, u: Any, parameters: Values = None) -> FilterResult:
+        z = joined(self.system, x, parameters)
+        return self.memory(z.shape[:-1]).alone(z, u)
 
-    def contains(self, x: ArrayLike) -> Any:
-        x = vectors(x, self._shape.n, "state")
-        return self.plans(x.shape[:-1]).reset(x)
+    def contains(self, x: ArrayLike, parameters: Values = None) -> Any:
+        z = joined(self.system, x, parameters)
+        return self.memory(z.shape[:-1]).reset(z, is_true=True)
 
-    def plans(self, batch: tuple[int, ...]) -> Plans:
-        """The memory for a running loop, or for a batch of them."""
+    def memory(self, batch: tuple[int, ...], saturation: Bounds | None = None) -> Plans:
         return Plans(self, batch)
-
-    def broken_at(self, x: ArrayLike) -> list[str]:
-        names = [name for name, b in self.constraint_functions if not b(x) >= 0]
-        return names or ([] if self.contains(x) else ["the backup plan"])
 
     @cached_property
     def plant(self) -> layout.Plant:
         return self.plant_for(self._tuning)
+
+    @cached_property
+    def wary_plant(self) -> layout.Plant:
+        """For a plan from a true state, which must serve every measurement of it."""
+        table = self.plant.table.copy()
+        table[layout.START] *= _WARINESS
+        return self.plant._replace(table=table)
 
     @cached_property
     def at_rest(self) -> tuple[Array, bool]:
@@ -143,6 +156,8 @@ class BackupFilter(Filter):
                 f"this system has {n} and {m}. Leave out states that no constraint depends on."
             )
         lengths = [whole(getattr(tuning, name), name, least) for name, least in _LENGTHS]
+        if lengths[0] < self._delay + 2:
+            raise ValueError("A plan must be at least two steps longer than the delay.")
         scales = real_array(tuning.scales, "scales", (n + m + count,), finite=True)
         weights = real_array(tuning.weights, "weights", (n + m,), finite=True)
         if max(lengths) > MOST_STEPS or not count or min(*scales, *weights) <= 0:
@@ -152,7 +167,9 @@ class BackupFilter(Filter):
         levels = np.zeros((m, 0))
         rows = {layout.LOW: limits.low, layout.HIGH: limits.high, layout.WEIGHT: weights}
         rows |= {layout.SCALE: scales[: n + m], layout.B_SCALE: scales[n + m :]}
-        rows[layout.DISTURBANCE] = model.half_ranges
+        rows |= {layout.DISTURBANCE: model.half_ranges, layout.GIVEN: model.middle}
+        noise = magnitudes(self._noise) * (1 + 2.0**-30) if self._noise else np.zeros(n)
+        rows |= {layout.SENSOR: noise, layout.START: noise}
         whole_range = input_limits(system)  # which an action space may span, beyond the actions
         sizes = magnitudes(whole_range if whole_range.is_finite else limits)
         rows[layout.CAST] = RESERVE / 2 * sizes
@@ -163,13 +180,9 @@ class BackupFilter(Filter):
         for index, values in rows.items():
             table[index, : len(values)] = values
         programs = ("linear", "remainder", "floors", "advance", "slopes")
-        fields: list[Any] = [
-            n,
-            m,
-            n + m * (self._actions is not None),
-            len(model.half_ranges),
-            count,
-        ]
+        carries = m * (self._actions is not None)
+        fields: list[Any] = [n, m, n + carries + m * self._delay, carries, self._delay]
+        fields += [n * bool(self._noise), len(model.middle), len(model.half_ranges), count]
         fields += [*lengths, float(self._horizon or FOR_EVER)]
         fields += [1.0, True] if system.step else [self.dt, False]
         fields += [getattr(model, name).address if compiled else 0 for name in programs]
@@ -177,7 +190,7 @@ class BackupFilter(Filter):
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = self.constraints, self.dt, self._tuning, self._actions, self._horizon
-        return BackupFilter, (self.system, *given)
+        return BackupFilter, (self.system, *given, self._noise, self._delay)
 
     def __deepcopy__(self, _: Any) -> "BackupFilter":
         return self
@@ -203,7 +216,9 @@ def hold(plant: layout.Plant, work: layout.Work, rest: Array) -> tuple[Array, in
     """The plan of staying at a rest point, and the verifier's outcome."""
     plan = np.zeros(layout.plan_shape(plant))
     plan[0, : len(rest)] = rest
-    return plan, run_task(plant, work, decision.HOLD, plan, rest[: plant.n].copy())
+    return plan, run_task(
+        plant, work, decision.HOLD, plan, layout.tube_state(plant, rest, rest[plant.n :])
+    )
 
 
 def limits_of(system: System, actions: Array | None) -> Bounds:

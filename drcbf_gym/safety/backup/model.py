@@ -1,9 +1,12 @@
 """The backup filter's compiled expressions. Only `remainder` and `floors` are trusted.
 
-Each reads z, which is x and then u. The rate F includes the mean disturbance, and for a system that
-is given by its step it is the change in one step.
+Each reads the parameters first, and z is x and then u. An uncertain parameter counts as a
+disturbance about the value that is given for it, whose column of h depends on z. The rate F
+includes the mean disturbance, and for a system that is given by its step it is the change
+in one step.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from drcbf_gym.errors import DesignError
+from drcbf_gym.kernel.algebra import degree
 from drcbf_gym.kernel.derivatives import gradient, jumps
 from drcbf_gym.kernel.graph import Node, constant, is_finite, maximum, minimum, select, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
@@ -18,6 +22,7 @@ from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.tracing import Traced
 from drcbf_gym.safety import motion
+from drcbf_gym.safety.parameters import ends_of
 from drcbf_gym.safety.sets import Ball
 from drcbf_gym.safety.system import Equations, System
 
@@ -28,7 +33,10 @@ _ZERO = Interval.of(0)
 
 
 class Model:
-    """`half_ranges` are those of a box around the disturbances."""
+    """Attributes:
+    half_ranges: Those of a box around the disturbances, and then of the uncertain parameters.
+    middle: The value to give for each uncertain parameter, and then a typical known one.
+    """
 
     def __init__(self, system: System, constraints: Sequence[Traced], dt: float) -> None:
         self._equations = equations = Equations(system)
@@ -43,25 +51,38 @@ class Model:
         elif region is not None and count:
             mean = (region.low + region.high) / 2
             self.half_ranges = np.maximum(region.high - mean, mean - region.low) * (1 + 2.0**-50)
-        self._h, self._dt = equations.h[:, :count], dt
-        self._rate = equations.rate + self._h @ ca.DM(mean) if mean.any() else equations.rate
+        self._n = n = len(system.states)
+        self._x, self._parameters, self._dt = equations.x[:n, :], equations.x[n:, :], dt
+        self._h, self._rate = equations.h[:n, :count], equations.rate[:n, :]
+        if mean.any():
+            self._rate += self._h @ ca.DM(mean)
         if system.step:
-            self._rate -= equations.x
+            self._rate -= self._x
         self._b = ca.vertcat(*(b.symbolic(equations.x) for b in constraints))
-        self._symbols = ca.vertcat(equations.x, equations.u)
-        self._n, self._z = len(system.states), variables(self._symbols.numel())
+        self._symbols = ca.vertcat(self._x, equations.u)
+        self._z, self._given = variables(self._symbols.numel()), variables(self._parameters.numel())
+        ends = ends_of(system.uncertain)
+        for j in range(ends.shape[1]):
+            ends[:, j] = self._straightened(j, *ends[:, j])
+        middle = ends.mean(axis=0)
+        halves = np.maximum(ends[1] - middle, middle - ends[0]) * (1 + 2.0**-50)
+        self.half_ranges = np.append(self.half_ranges, halves)
+        self.middle = np.append(middle, ends_of(system.parameters).mean(axis=0))
+        self._hidden = dict(zip(self._given, map(Interval.of, *ends.tolist()), strict=False))
+        self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
         self._rates, self._spread = self._lower(self._rate), self._lower(self._h.T)
 
     @cached_property
     def angles(self) -> np.ndarray:
         """The states that the model and the constraints read only up to whole turns."""
         x = self._z[: self._n]
-        return motion.periodic(motion.repeating(self._equations, x) + self._lower(self._b), x)
+        nodes = motion.repeating(self._equations, x + self._given) + self._lower(self._b)
+        return motion.periodic(nodes, x)
 
     @cached_property
     def linear(self) -> Program:
         """From z to F, then ∂F/∂z and h row by row. Any values would be sound."""
-        return Program(self._z, self._linear)
+        return Program([*self._given, *self._z], self._linear)
 
     @cached_property
     def remainder(self) -> Program:
@@ -76,39 +97,43 @@ class Model:
             own if own.is_constant else each
             for own, each in zip(self._linear[n:], given[n:], strict=True)
         ]
-        box = dict(zip(self._z, map(Interval, low, high), strict=True))
+        box = dict(zip(self._z, map(Interval, low, high), strict=True)) | self._hidden
         slices = _SLICES if self.half_ranges.any() else 1
-        values, slopes, reach = _mean_value(self._rates, box, centre, slices)
-        spread, bounds = enclose(self._spread, box), []
+        values, slopes, reach = _mean_value(
+            self._rates, box, self._known, [*centre, *self._hidden], slices
+        )
+        spread, bounds, outer = enclose(self._spread, box | self._known), [], self._h.size2()
         for i in range(n):
             error = abs(values[i] - Interval.of(used[i]))
-            for j in range(size):
-                misses = [_miss(each[i][j], used[n + i * size + j]) for each in slopes]
+            row, columns = used[n + i * size :][:size], used[n + n * size + i * count :][:count]
+            for j, own in enumerate(row + columns[outer:]):
+                misses = [_miss(each[i][j], own) for each in slopes]
                 error += sum(misses, _ZERO) / Interval.of(slices) * reach[j]
-            for j, half in enumerate(self.half_ranges.tolist()):
-                own = used[n + n * size + i * count + j]
-                error += _miss(spread[i * count + j], own) * Interval.of(half)
+            for j, half in enumerate(self.half_ranges[:outer].tolist()):
+                error += _miss(spread[i * outer + j], columns[j]) * Interval.of(half)
             bounds.append(error.high)
-        return Program([*given, *centre, *low, *high], bounds)
+        return Program([*self._given, *given, *centre, *low, *high], bounds)
 
     @cached_property
     def floors(self) -> Program:
         """From the two ends of a box of states to a lower bound on each b."""
         low, high, nodes = variables(self._n), variables(self._n), self._lower(self._b)
-        box = dict(zip(self._z, map(Interval, low, high), strict=False))
+        box = dict(zip(self._z, map(Interval, low, high), strict=False)) | self._hidden
         centre = [0.5 * (a + b) for a, b in zip(low, high, strict=True)]
-        values, (slopes,), reach = _mean_value(nodes, box, centre, 1)
+        values, (slopes,), reach = _mean_value(nodes, box, self._known, [*centre, *self._hidden], 1)
         floors = []
-        for plain, value, row in zip(enclose(nodes, box), values, slopes, strict=True):
+        for plain, value, row in zip(
+            enclose(nodes, box | self._known), values, slopes, strict=True
+        ):
             fall = sum((abs(a) * b for a, b in zip(row, reach, strict=True)), _ZERO)
             finer = (value - fall).low
             floors.append(select(is_finite(finer), maximum(plain.low, finer), plain.low))
-        return Program([*low, *high], floors)
+        return Program([*self._given, *low, *high], floors)
 
     @cached_property
     def advance(self) -> Program:
         """From z to the next x, F and each b."""
-        return Program(self._z, self._lower(self._stage))
+        return Program([*self._given, *self._z], self._lower(self._stage))
 
     @cached_property
     def slopes(self) -> Program:
@@ -117,42 +142,63 @@ class Model:
         finite = [
             each if each.is_constant else select(is_finite(each), each, 0) for each in jacobian
         ]
-        return Program(self._z, [*self._lower(self._stage), *finite])
+        return Program([*self._given, *self._z], [*self._lower(self._stage), *finite])
 
     @cached_property
     def _linear(self) -> list[Node]:
         held = jumps(self._rates)
-        slopes = [each for rate in self._rates for each in gradient(rate, self._z, held)]
-        return [*self._rates, *slopes, *self._spread]
+        rows = [gradient(rate, [*self._z, *self._hidden], held) for rate in self._rates]
+        size, outer = len(self._z), self._h.size2()
+        spread = [self._spread[i * outer :][:outer] + row[size:] for i, row in enumerate(rows)]
+        return [
+            *self._rates,
+            *(each for row in (*(r[:size] for r in rows), *spread) for each in row),
+        ]
 
     @cached_property
     def _stage(self) -> ca.SX:
         equations = self._equations
-        x, rate = equations.x, ca.Function("rate", [equations.x, equations.u], [self._rate])
+        x, rest = self._x, ca.vertcat(equations.u, self._parameters)
+        rate = ca.Function("rate", [x, rest], [self._rate])
         if equations.system.step:
             return ca.vertcat(x + self._rate, self._rate, self._b)
         stages = -(-motion.pieces_for(equations, self._dt, _MOST_PIECES) // _PIECES_IN_A_STAGE)
         h = self._dt / stages
         for _ in range(stages):
-            slopes = [rate(x, equations.u)]
+            slopes = [rate(x, rest)]
             for share in (0.5, 0.5, 1):
-                slopes.append(rate(x + share * h * slopes[-1], equations.u))
+                slopes.append(rate(x + share * h * slopes[-1], rest))
             x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
         return ca.vertcat(x, self._rate, self._b)
 
     def _lower(self, expression: ca.SX) -> list[Node]:
-        return lower([expression], self._symbols, self._z)
+        symbols = ca.vertcat(self._symbols, self._parameters)
+        return lower([expression], symbols, self._z + self._given)
+
+    def _straightened(self, j: int, low: float, high: float) -> tuple[float, float]:
+        """A parameter's range. If the rate is affine in its reciprocal, that takes its place."""
+        own, node = self._parameters[j], self._given[j]
+        rate, h, b = ca.substitute([self._rate, self._h, self._b], [own], [1 / own])
+        before, after = (max(degree(r, [node]) for r in self._lower(e)) for e in (self._rate, rate))
+        if not (low > 0 and after <= 1 < before):
+            return low, high
+        self._rate, self._h, self._b = rate, h, b
+        return math.nextafter(1 / high, 0), math.nextafter(1 / low, math.inf)
 
 
 def _mean_value(
-    outputs: list[Node], box: dict[Node, Interval], centre: list[Node], slices: int
+    outputs: list[Node],
+    box: dict[Node, Interval],
+    known: dict[Node, Interval],
+    centre: list[Node],
+    slices: int,
 ) -> tuple[list[Interval], list[list[list[Interval]]], list[Interval]]:
     """The outputs at the centre, their slopes on each slice of the way out, and that way's length.
 
     Whatever can jump takes its whole range over the box in the first two, and so bounds its jump.
     """
     held, z = list(jumps(outputs)), list(box)
-    frozen = dict(zip(held, enclose(held, box), strict=True))
+    frozen = known | dict(zip(held, enclose(held, box | known), strict=True))
     here = list(map(Interval.of, centre))
     ways = [box[each] - at for each, at in zip(z, here, strict=True)]
     ways = [Interval(minimum(each.low, 0), maximum(each.high, 0)) for each in ways]

@@ -2,7 +2,8 @@
 
 Nothing here is trusted, so a fault costs only permissiveness. The cost is the size of the state's
 rate, which grows along the plan, and a barrier on each constraint and input limit, less the room
-that the tube takes.
+that the tube takes. With a delay, the first rows hold the pending inputs, and the choice begins
+after them.
 """
 
 import math
@@ -12,7 +13,6 @@ import numpy as np
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import assign, diagonal, multiply, solve_definite
 from drcbf_gym.kernel.jit import inner, shaped, view
-from drcbf_gym.kernel.program import run
 from drcbf_gym.safety.backup import tube
 from drcbf_gym.safety.backup.layout import (
     B_SCALE,
@@ -22,6 +22,7 @@ from drcbf_gym.safety.backup.layout import (
     WEIGHT,
     Plant,
     Work,
+    call,
     columns,
     gain_of,
 )
@@ -54,6 +55,12 @@ def _backoffs(plant: Plant, stage: Array) -> Array:
     return stage[stage.size - plant.constraints :]
 
 
+@view
+def _own_gain(plant: Plant, row: Array) -> Array:
+    at, width = columns(plant), plant.n if plant.delay else plant.n + plant.m
+    return shaped(row[at.own if plant.delay else at.gain :], (plant.m, width))
+
+
 @inner
 def _barrier(slack: float) -> tuple[float, float, float]:
     """Its value, slope and curvature."""
@@ -79,7 +86,7 @@ def _weight(plant: Plant, k: int) -> float:
 def _input_slack(plant: Plant, row: Array, j: int, side: int) -> float:
     table, at = plant.table, plant.n + j
     slack = row[at] - table[LOW, j] if side > 0 else table[HIGH, j] - row[at]
-    return (slack - row[columns(plant.n, plant.m).room + at]) / table[SCALE, at]
+    return (slack - row[columns(plant).room + at]) / table[SCALE, at]
 
 
 @inner
@@ -88,8 +95,8 @@ def _cost(
 ) -> tuple[float, float]:
     """A stage's cost and its least slack."""
     n, table, cost, least = plant.n, plant.table, 0.0, math.inf
-    if k == 0:
-        for j in range(plant.m if pull < math.inf else 0):
+    if k <= plant.delay:
+        for j in range(plant.m if pull < math.inf and k == plant.delay else 0):
             cost += pull * ((row[n + j] - wish[j]) / table[SCALE, n + j]) ** 2
         return cost, least
     for i in range(n):
@@ -110,15 +117,15 @@ def _cost(
 @inner
 def expand(plant: Plant, work: Work, plan: Array, wish: Array, pull: float) -> tuple[float, float]:
     """Linearise along the plan. Returns its cost and its least slack."""
-    n, room, cost, least = plant.n, columns(plant.n, plant.m).room, 0.0, math.inf
+    n, room, cost, least = plant.n, columns(plant).room, 0.0, math.inf
     for k in range(plant.steps, -1, -1):
         row, stage, later = plan[k], work.stages[k], min(k + (not plant.is_update), plant.steps)
-        run(plant.slopes, row, stage)
+        call(plant, work, plant.slopes, row, n + plant.m, stage)
         # How far the verifier's bound on each b will be below the plan's own values.
         for i in range(n):
             work.arguments[i] = min(row[i], plan[later, i]) - 1.05 * row[room + i]
             work.arguments[n + i] = max(row[i], plan[later, i]) + 1.05 * row[room + i]
-        run(plant.floors, work.arguments, work.results)
+        call(plant, work, plant.floors, work.arguments, 2 * n, work.results)
         backoffs = _backoffs(plant, stage)
         for c in range(plant.constraints):
             fall = min(stage[2 * n + c], work.stages[later, 2 * n + c]) - work.results[c]
@@ -140,7 +147,7 @@ def roll_out(
     pull: float,
 ) -> float:
     """Fly each stage's policy from x, with this share of its change. Returns the cost."""
-    n, m, room, cost = plant.n, plant.m, columns(plant.n, plant.m).room, 0.0
+    n, m, room, cost = plant.n, plant.m, columns(plant).room, 0.0
     for k in range(plant.steps + 1):
         old, row, policy = plan[k], out[k], _policy(plant, work.stages[k])
         for i in range(n):
@@ -149,14 +156,15 @@ def roll_out(
             u = old[n + j] + share * policy[j, n]
             for i in range(n):
                 u += policy[j, i] * (row[i] - old[i])
-            is_clipped = k == 0 or plant.table[LOW, j] == plant.table[HIGH, j]
+            is_clipped = k == plant.delay or plant.table[LOW, j] == plant.table[HIGH, j]
             row[n + j] = min(max(u, plant.table[LOW, j]), plant.table[HIGH, j]) if is_clipped else u
-        if k == 0 and pull == math.inf:
-            for j in range(m):
+            if k < plant.delay:
+                row[n + j] = x[n + plant.carries + k * m + j]
+            elif k == plant.delay and pull == math.inf:
                 row[n + j] = wish[j]
         for i in range(n + m):
             row[room + i] = old[room + i]
-        run(plant.advance, row, work.results)
+        call(plant, work, plant.advance, row, n + m, work.results)
         cost += _cost(plant, k, row, work.results, _backoffs(plant, work.stages[k]), wish, pull)[0]
     return cost
 
@@ -166,7 +174,7 @@ def adopt_gains(plant: Plant, work: Work, plan: Array) -> None:
     """Make the plan's own controller the policy that `roll_out` flies."""
     for k in range(plant.steps + 1):
         policy = _policy(plant, work.stages[k])
-        assign(policy, gain_of(plan[k], plant.n, plant.m), plant.m, plant.n)
+        assign(policy, _own_gain(plant, plan[k]), plant.m, plant.n)
         for j in range(plant.m):
             policy[j, plant.n] = 0.0
 
@@ -196,14 +204,14 @@ def solve_policies(plant: Plant, work: Work, plan: Array, wish: Array, pull: flo
     """`pull` draws the first input to `wish`, and holds it there if it is infinite."""
     n, both, hessian = plant.n, plant.n + plant.m, work.matrices[_HESSIAN]
     diagonal(work.matrices[_VALUE], 0.0, n, n + 1)
-    for k in range(plant.steps, -1, -1):
+    for k in range(plant.steps, plant.delay - 1, -1):
         row, stage = plan[k], work.stages[k]
         _quadratic(plant, k, row, stage, hessian, wish, pull)
         _add_future(plant, work, stage)
         for j in range(plant.m):
             low, high, slope = plant.table[LOW, j], plant.table[HIGH, j], hessian[n + j, both]
             is_blocked = row[n + j] <= low if slope > 0 else row[n + j] >= high
-            if low == high or (k == 0 and (is_blocked or pull == math.inf)):
+            if low == high or (k == plant.delay and (is_blocked or pull == math.inf)):
                 hessian[n + j, n + j] *= _FROZEN
         _minimise(plant, work, _policy(plant, stage))
 
@@ -218,14 +226,14 @@ def _quadratic(
     for at in range(n, both):
         scale, j = table[SCALE, at], at - n
         hessian[at, at] = _DAMPING / scale**2
-        if k == 0 and pull < math.inf:
+        if k == plant.delay and pull < math.inf:
             hessian[at, at] += 2 * pull / scale**2
             hessian[at, both] = 2 * pull * (row[at] - wish[j]) / scale**2
-        for side in range(-1, 2 if k else -1, 2):
+        for side in range(-1, 2 if k > plant.delay else -1, 2):
             _, slope, curvature = _barrier(_input_slack(plant, row, j, side))
             hessian[at, at] += curvature / scale**2
             hessian[at, both] += side * slope / scale
-    for r in range(n, 2 * n + plant.constraints if k else 0):
+    for r in range(n, 2 * n + plant.constraints if k > plant.delay else 0):
         if r < 2 * n:
             curvature = 2 * _weight(plant, k) / table[SCALE, r - n] ** 2
             slope = curvature * stage[r]
@@ -285,7 +293,7 @@ def come_to_rest(plant: Plant, work: Work, z: Array) -> bool:
     stage, normal, step = work.stages[plant.steps], work.matrices[_PIVOT], work.matrices[_PRODUCT]
     jacobian, size = _jacobian(plant, stage), math.inf
     for _ in range(12):
-        run(plant.slopes, z, stage)
+        call(plant, work, plant.slopes, z, both, stage)
         size = 0.0
         for r in range(n):
             size += abs(stage[n + r]) * plant.dt / scales[r]
@@ -323,21 +331,31 @@ def finish(plant: Plant, work: Work, plan: Array) -> None:
             hessian[i, i] = table[WEIGHT, i] / table[SCALE, i] ** 2 * (1e100 if is_pinned else 1)
         _add_future(plant, work, work.stages[min(k, plant.steps)])
         _minimise(plant, work, policy)
-        gain = gain_of(plan[min(k, plant.steps)], n, plant.m)
-        assign(gain, policy, plant.m, n)
-        # A carry is input that is still owed, so the feedback sees the state as if it were paid.
-        jacobian = _jacobian(plant, work.stages[min(k, plant.steps)])
-        for j in range(plant.m):
-            for i in range(n, both):
-                gain[j, i] = 0.0
-                for r in range(n if plant.carried > n else 0):
-                    gain[j, i] += gain[j, r] * jacobian[r, i]
+        if k <= plant.steps:
+            assign(_own_gain(plant, plan[k]), policy, plant.m, n)
+            _look_ahead(plant, work, plan, k)
+
+
+@inner
+def _look_ahead(plant: Plant, work: Work, plan: Array, k: int) -> None:
+    """Row k's gain: the own gain of the row that it sets, on the error that is predicted there."""
+    n, m, gain, product = plant.n, plant.m, gain_of(plant, plan[k]), work.matrices[_PRODUCT]
+    target = min(k + plant.delay, plant.steps)
+    assign(gain, _own_gain(plant, plan[target]), m, n)
+    # A carry is input that is still owed, so the feedback sees the state as if it were paid.
+    multiply(product, gain, _jacobian(plant, work.stages[target]), m, n, n + m)
+    assign(gain[:, n:], product[:, n:], m, plant.carries)
+    for later in range(plant.delay - 1, -1, -1):
+        jacobian = _jacobian(plant, work.stages[min(k + later, plant.steps)])
+        multiply(product, gain, jacobian, m, n, n + m)
+        assign(gain, product, m, n)
+        assign(gain[:, n + plant.carries + later * m :], product[:, n:], m, m)
 
 
 @inner
 def note_room(plant: Plant, verified: Array, plan: Array) -> None:
     """Leave, from now on, the room that the verified plan's tube took."""
-    n, at = plant.n, columns(plant.n, plant.m)
+    n, at = plant.n, columns(plant)
     for i in range(n):
         before = 0.0
         for k in range(plant.steps + 1):

@@ -12,7 +12,7 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import assign, diagonal, multiply, total, weigh
 from drcbf_gym.kernel.jit import inner
 from drcbf_gym.safety.backup import tube
-from drcbf_gym.safety.backup.layout import HALF_GAP, Plant, Work, columns, gain_of
+from drcbf_gym.safety.backup.layout import HALF_GAP, SENSOR, Plant, Work, columns, gain_of
 from drcbf_gym.safety.backup.tube import BROKEN, KEPT, LOST, ROUNDING
 
 _ROUNDS, _PADDING = 40, 1.02
@@ -30,21 +30,22 @@ def verify(plant: Plant, work: Work, x: Array, plan: Array) -> int:
     outcome, count = tube.follow(plant, work, x, plan)
     if outcome == LOST:
         return LOST
-    return min(outcome, settle(plant, work, plan[plant.steps], count))
+    return min(outcome, settle(plant, work, plan, count))
 
 
 @inner
-def settle(plant: Plant, work: Work, row: Array, count: int) -> int:
+def settle(plant: Plant, work: Work, plan: Array, count: int) -> int:
     """For the zonotope that `tube.follow` leaves."""
-    n, m, size, v = plant.n, plant.m, plant.carried, work.vectors
-    gain, units = gain_of(row, n, m), 2 * size - n + plant.disturbances
+    n, m, size, v = plant.n, plant.m, plant.size, work.vectors
+    row = plan[plant.steps]
+    gain, units = gain_of(plant, row), size + tube.fresh_count(plant)
     for i in range(n + m):
         v[tube.POINT, i] = row[i]
-    growth = tube.linearise(plant, work, gain, size > n)
+    growth = tube.linearise(plant, work, gain, True)
     for i in range(n):
         work.arguments[i] = 0.0  # what is left of the rate then counts in the remainder
     for i in range(size):
-        work.generators[0, i, count] = v[tube.CENTRE, i] - (row[i] if i < n else 0.0)
+        work.generators[0, i, count] = v[tube.CENTRE, i] - tube.nominal(plant, plan, plant.steps, i)
     _respond(plant, work, gain, count + 1, units)
     _sum_blocks(plant, work, units)
     for j in range(units):
@@ -58,7 +59,7 @@ def settle(plant: Plant, work: Work, row: Array, count: int) -> int:
             return LOST
         for i in range(size):
             v[_LATER, i] = v[_RADII, i] + weigh(work.matrices[_PEAK, i], v[_RADII], size)
-        for i in range(n):  # with the rounding of the responses themselves
+        for i in range(size):  # with the rounding of the responses themselves
             lapse = ROUNDING * weigh(work.matrices[tube.LOOP, i], v[_LATER], size)
             v[_WEIGHTS, i] = v[tube.NOISE, i] + lapse
         _bound(plant, work, units)
@@ -73,16 +74,20 @@ def settle(plant: Plant, work: Work, row: Array, count: int) -> int:
 
 @inner
 def _set_box(plant: Plant, work: Work, row: Array) -> bool:
-    n, m, size, v = plant.n, plant.m, plant.carried, work.vectors
+    n, m, size, v = plant.n, plant.m, plant.size, work.vectors
     is_within, slopes = True, tube.slopes_of(plant, work)
     for i in range(n):
         v[tube.BOX_LOW, i], v[tube.BOX_HIGH, i] = row[i] - v[_RADII, i], row[i] + v[_RADII, i]
         v[tube.SPEED, i] = weigh(slopes[i], v[_RADII], n)
     for j in range(m):
-        stray = spread = row[columns(n, m).spread + j] = v[_RADII, size + j]
-        if size > n:
+        heard = weigh(gain_of(plant, row)[j], plant.table[SENSOR], plant.noises)
+        stray = spread = row[columns(plant).spread + j] = v[_RADII, size + j] + heard
+        if plant.delay:
+            stray = v[_RADII, n + plant.carries + j]
+        elif plant.carries:
             stray += v[_RADII, n + j] + plant.table[HALF_GAP, j]
-        is_within &= tube.set_input(plant, work, j, row[n + j], spread, row[n + j], stray)
+        is_within &= tube.fits(plant, j, row[n + j], spread)
+        tube.set_input(plant, work, j, row[n + j], row[n + j], stray)
         for i in range(n):
             v[tube.SPEED, i] += abs(slopes[i, n + j]) * stray
     return is_within
@@ -91,7 +96,7 @@ def _set_box(plant: Plant, work: Work, row: Array) -> bool:
 @inner
 def _respond(plant: Plant, work: Work, gain: Array, count: int, units: int) -> None:
     """For each step of a block: the response to each unit of noise, and the zonotope's size."""
-    m, size = plant.m, plant.carried
+    m, size = plant.m, plant.size
     loop, responses = work.matrices[tube.LOOP], work.responses
     diagonal(responses[0], 1.0, size, size)
     for i in range(size):
@@ -114,7 +119,7 @@ def _sum_blocks(plant: Plant, work: Work, units: int) -> None:
 
     _ONWARD = Σ|M Tₖ|,  _PEAK = max |Tₖ|,  and over all blocks  _MOST = max |M|ˡ,  _ALL = Σ|M|ˡ.
     """
-    size, matrices, block = plant.carried, work.matrices, work.responses[plant.block]
+    size, matrices, block = plant.size, work.matrices, work.responses[plant.block]
     power, product = matrices[_POWER], matrices[_PRODUCT]
     diagonal(matrices[_ONWARD], 0.0, size, units)
     diagonal(matrices[_PEAK], 0.0, size, units)
@@ -151,7 +156,7 @@ def _sum_blocks(plant: Plant, work: Work, units: int) -> None:
 @inner
 def _bound(plant: Plant, work: Work, units: int) -> None:
     """Fill _BOUND for each tube state and command at every step, under noise of _WEIGHTS."""
-    size, v, responses, matrices = plant.carried, work.vectors, work.responses, work.matrices
+    size, v, responses, matrices = plant.size, work.vectors, work.responses, work.matrices
     block = responses[plant.block]
     for i in range(size + plant.m):
         first = so_far = 0.0

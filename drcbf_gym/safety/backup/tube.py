@@ -12,7 +12,6 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import diagonal, multiply, total, weigh
 from drcbf_gym.kernel.exponential import BOW, GAIN, MATRICES, PSI, SWAY, integrate
 from drcbf_gym.kernel.jit import inner, shaped, view
-from drcbf_gym.kernel.program import run
 from drcbf_gym.safety.backup.layout import (
     CAST,
     DISTURBANCE,
@@ -20,8 +19,11 @@ from drcbf_gym.safety.backup.layout import (
     HIGH,
     LOW,
     SCALE,
+    SENSOR,
+    START,
     Plant,
     Work,
+    call,
     columns,
     gain_of,
 )
@@ -35,24 +37,37 @@ LOST, BROKEN, KEPT = range(3)
 # Rows of `Work.vectors`. The first four have the inputs' entries after the states'.
 POINT, BOX_LOW, BOX_HIGH, _REACH = range(4)
 CENTRE, RADIUS, SPEED, NOISE, GUESS, _PUSH, _SHOVE, _NEXT, _APPLIED, _CARRY, _STRAY = range(4, 15)
-FIRST_FREE_VECTOR = 15
+_ISSUED, FIRST_FREE_VECTOR = 15, 16
 # Of `Work.matrices`: the closed loop, and the generators that each step adds.
 LOOP, FRESH, _OPEN = range(MATRICES, MATRICES + 3)
 FIRST_FREE_MATRIX = MATRICES + 3
 
 
 @inner
-def control(plant: Plant, row: Array, x: Array, carry: Array, u: Array) -> None:
-    """The backup controller. Discrete inputs carry their rounding error into the next step."""
-    n, gain = plant.n, gain_of(row, plant.n, plant.m)
+def nominal(plant: Plant, plan: Array, k: int, i: int) -> float:
+    """Entry i of the tube's state at step k, as the plan would have it."""
+    if i < plant.n + plant.carries:
+        return plan[min(k, plant.steps), i] if i < plant.n else 0.0
+    later, j = divmod(i - plant.n - plant.carries, plant.m)
+    return plan[min(k + later, plant.steps), plant.n + j]
+
+
+@inner
+def control(plant: Plant, plan: Array, k: int, x: Array, carry: Array, u: Array) -> None:
+    """The backup controller at step k. x is a tube's state, whose carries are given apart.
+
+    Discrete inputs carry their rounding error into the next step.
+    """
+    n, gain = plant.n, gain_of(plant, plan[min(k, plant.steps)])
     for j in range(plant.m):
-        command = row[n + j]
-        for i in range(n):
-            command += gain[j, i] * (x[i] - row[i])
-        for i in range(n, plant.carried):
-            command += gain[j, i] * carry[i - n]
+        command = plan[min(k + plant.delay, plant.steps), n + j]
+        for i in range(plant.size):
+            is_carry = n <= i < n + plant.carries
+            command += gain[j, i] * (
+                carry[i - n] if is_carry else x[i] - nominal(plant, plan, k, i)
+            )
         u[j] = np.minimum(np.maximum(command, plant.table[LOW, j]), plant.table[HIGH, j])
-    for j in range(plant.carried - n):
+    for j in range(plant.carries):
         wanted, u[j] = u[j] + carry[j], plant.levels[j, 0]
         for level in plant.levels[j]:
             u[j] = level if abs(level - wanted) < abs(u[j] - wanted) else u[j]
@@ -61,29 +76,32 @@ def control(plant: Plant, row: Array, x: Array, carry: Array, u: Array) -> None:
 
 @inner
 def follow(plant: Plant, work: Work, x: Array, plan: Array) -> tuple[int, int]:
-    """Follow the tube from x to the rest point. Returns the outcome and the generators' count.
+    """Follow the tube from x, as measured, to the rest point.
 
-    They are then in the first of `work.generators`.
+    Returns the outcome and the generators' count. They are then in the first of `work.generators`.
     """
-    n, m, size, v = plant.n, plant.m, plant.carried, work.vectors
+    n, m, size, v = plant.n, plant.m, plant.size, work.vectors
+    outcome, count, steps = KEPT, plant.noises, plant.steps + plant.linger
     for i in range(size):
-        v[CENTRE, i], v[RADIUS, i], v[GUESS, i] = x[i] if i < n else 0.0, 0.0, 0.0
-    outcome, count, steps = KEPT, 0, plant.steps + plant.linger
+        v[CENTRE, i], v[GUESS, i] = 0.0 if n <= i < n + plant.carries else x[i], 0.0
+        v[RADIUS, i] = plant.table[START, i] if i < count else 0.0
+        for j in range(count):
+            work.generators[steps % 2, i, j] = v[RADIUS, i] if i == j else 0.0
     for k in range(steps):
         row, following = plan[min(k, plant.steps)], plan[min(k + 1, plant.steps)]
         now, after = work.generators[(k + steps) % 2], work.generators[(k + steps + 1) % 2]
-        gain = gain_of(row, n, m)
+        gain = gain_of(plant, row)
         multiply(now[size:], gain, now, m, size, count)
-        if not _command(plant, work, row, now, count, k == 0):
+        if not _command(plant, work, plan, k, now, count):
             outcome = BROKEN
         for i in range(n):
             v[POINT, i] = v[CENTRE, i] if plant.is_update else (row[i] + following[i]) / 2
         growth = linearise(plant, work, gain, k > 0)
         multiply(after, work.matrices[LOOP], now, size, size, count)
         for i in range(size):
-            for j in range(plant.disturbances + size - n):
+            for j in range(fresh_count(plant)):
                 after[i, count + j] = work.matrices[FRESH, i, j]
-        count += plant.disturbances + size - n
+        count += fresh_count(plant)
         _move_centre(plant, work)
         for i in range(size):
             radius = total(after[i], count)
@@ -95,55 +113,73 @@ def follow(plant: Plant, work: Work, x: Array, plan: Array) -> tuple[int, int]:
             if i < n and not plant.is_update:
                 v[BOX_LOW, i] = np.minimum(v[BOX_LOW, i], v[_NEXT, i] - radius)
                 v[BOX_HIGH, i] = np.maximum(v[BOX_HIGH, i], v[_NEXT, i] + radius)
-            v[CENTRE, i], v[RADIUS, i] = v[_NEXT, i] if i < n else v[_CARRY, i - n], radius
+            v[CENTRE, i], v[RADIUS, i] = v[_NEXT, i], radius
         if not enclose_step(plant, work, row, growth):
             return LOST, count
         if not keeps_constraints(plant, work, row, k > plant.steps):
             outcome = BROKEN
         for i in range(size):
-            for j in range(n):
-                after[i, count + j] = v[NOISE, i] if i == j else 0.0
-            v[RADIUS, i] += v[NOISE, i] if i < n else 0.0
-        count += n
+            if v[NOISE, i] != 0:
+                for other in range(size):
+                    after[other, count] = v[NOISE, i] if other == i else 0.0
+                v[RADIUS, i], count = v[RADIUS, i] + v[NOISE, i], count + 1
     return outcome, count
 
 
 @inner
-def _command(plant: Plant, work: Work, row: Array, now: Array, count: int, is_first: bool) -> bool:
-    """Bound the input that is applied. Returns whether the command is surely within limits."""
-    n, m, size, v = plant.n, plant.m, plant.carried, work.vectors
-    gain, is_within = gain_of(row, n, m), True
+def fresh_count(plant: Plant) -> int:
+    return plant.disturbances + plant.carries + plant.noises
+
+
+@inner
+def _command(plant: Plant, work: Work, plan: Array, k: int, now: Array, count: int) -> bool:
+    """Bound the input that is issued, and the one that is applied. With no delay they are one.
+
+    Returns whether the command is surely within limits.
+    """
+    n, m, size, v = plant.n, plant.m, plant.size, work.vectors
+    gain, is_within = gain_of(plant, plan[min(k, plant.steps)]), True
+    target = plan[min(k + plant.delay, plant.steps)]
     for j in range(m):
         v[_CARRY, j] = 0.0
-    if is_first:  # the state is known, and so is the input
-        control(plant, row, v[CENTRE], v[_CARRY], v[_APPLIED])
+    if k == 0:  # the measurement is known, and so is the input
+        control(plant, plan, 0, v[CENTRE], v[_CARRY], v[_ISSUED])
     for j in range(m):
-        command, spread, stray = v[_APPLIED, j], 0.0, 0.0
-        if not is_first:
-            command, spread = row[n + j], total(now[size + j], count)
+        command, spread, stray = v[_ISSUED, j], 0.0, 0.0
+        if k > 0:
+            command = target[n + j]
             for i in range(size):
-                command += gain[j, i] * (v[CENTRE, i] - (row[i] if i < n else 0.0))
-            v[_APPLIED, j], stray = command, spread
-            if size > n:
-                v[_APPLIED, j] += v[CENTRE, n + j]
+                command += gain[j, i] * (v[CENTRE, i] - nominal(plant, plan, k, i))
+            spread = total(now[size + j], count) + weigh(gain[j], plant.table[SENSOR], plant.noises)
+            v[_ISSUED, j], stray = command, spread
+            if plant.carries:
+                v[_ISSUED, j] += v[CENTRE, n + j]
                 stray += v[RADIUS, n + j] + plant.table[HALF_GAP, j]
-        is_within &= set_input(plant, work, j, command, spread, v[_APPLIED, j], stray)
+        is_within &= fits(plant, j, command, spread)
         is_within &= abs(v[_CARRY, j]) <= plant.table[HALF_GAP, j]
+        target[columns(plant).spread + j] = abs(command - target[n + j]) + spread
+        v[_APPLIED, j] = v[_ISSUED, j]
+        if plant.delay:
+            oldest = n + plant.carries + j
+            command = v[_APPLIED, j] = v[CENTRE, oldest]
+            stray = v[RADIUS, oldest]
+        set_input(plant, work, j, command, v[_APPLIED, j], stray)
         v[_STRAY, j] = stray
-        row[columns(n, m).spread + j] = abs(command - row[n + j]) + spread
     return is_within
 
 
 @inner
-def set_input(
-    plant: Plant, work: Work, j: int, command: float, spread: float, applied: float, stray: float
-) -> bool:
-    """Input j's point and box. Returns whether command ± spread is within the limits."""
+def fits(plant: Plant, j: int, command: float, spread: float) -> bool:
+    return plant.table[LOW, j] <= command - spread and command + spread <= plant.table[HIGH, j]
+
+
+@inner
+def set_input(plant: Plant, work: Work, j: int, point: float, applied: float, stray: float) -> None:
+    """Input j's point, and a box that holds it and all that may be applied."""
     low, high, v = plant.table[LOW, j], plant.table[HIGH, j], work.vectors
-    v[POINT, plant.n + j] = command
-    v[BOX_LOW, plant.n + j] = np.minimum(np.maximum(applied - stray, low), command)
-    v[BOX_HIGH, plant.n + j] = np.maximum(np.minimum(applied + stray, high), command)
-    return low <= command - spread and command + spread <= high
+    v[POINT, plant.n + j] = point
+    v[BOX_LOW, plant.n + j] = np.minimum(np.maximum(applied - stray, low), point)
+    v[BOX_HIGH, plant.n + j] = np.maximum(np.minimum(applied + stray, high), point)
 
 
 @view
@@ -158,10 +194,10 @@ def _spread_of(plant: Plant, work: Work) -> Array:
 
 
 @inner
-def linearise(plant: Plant, work: Work, gain: Array, is_rounded: bool) -> float:
+def linearise(plant: Plant, work: Work, gain: Array, has_feedback: bool) -> float:
     """Fill LOOP and FRESH for a step around POINT. Returns the exponential's growth."""
-    n, m, size, count = plant.n, plant.m, plant.carried, plant.disturbances
-    run(plant.linear, work.vectors[POINT], work.arguments)
+    n, m, size, count = plant.n, plant.m, plant.size, plant.disturbances
+    call(plant, work, plant.linear, work.vectors[POINT], n + m, work.arguments)
     slopes, matrices, growth = slopes_of(plant, work), work.matrices, 1.0
     if plant.is_update:
         for matrix in (PSI, GAIN, BOW, SWAY):
@@ -171,22 +207,39 @@ def linearise(plant: Plant, work: Work, gain: Array, is_rounded: bool) -> float:
     opened, loop, fresh = matrices[_OPEN], matrices[LOOP], matrices[FRESH]
     multiply(opened, matrices[PSI], slopes, n, n, n + m)
     diagonal(loop, 0.0, size, size)
-    diagonal(fresh, 0.0, size, count + m)
+    diagonal(fresh, 0.0, size, fresh_count(plant))
     multiply(fresh, matrices[PSI], _spread_of(plant, work), n, n, count)
     for i in range(n):
-        for k in range(size):
-            loop[i, k] = opened[i, k] + (i == k)
-        for j in range(m):
-            for k in range(size):
-                loop[i, k] += opened[i, n + j] * gain[j, k]
+        for k in range(n + m if plant.delay else n):  # the oldest pending input is applied
+            loop[i, k + (plant.carries if k >= n else 0)] = opened[i, k] + (i == k)
         for j in range(count):
             fresh[i, j] *= plant.table[DISTURBANCE, j]
-    # The new carry is taken off this step's input, and added to the next one's.
-    for j in range(size - n if is_rounded else 0):
-        fresh[n + j, count + j] = plant.table[HALF_GAP, j]
-        for i in range(n):
-            fresh[i, count + j] = -opened[i, n + j] * plant.table[HALF_GAP, j]
+    for i in range(n + plant.carries, size - m):
+        loop[i, i + m] = 1.0
+    for j in range(m if has_feedback else 0):
+        if plant.carries:
+            fresh[n + j, count + j] = plant.table[HALF_GAP, j]
+        if plant.delay:
+            _add_issued(plant, work, gain, j, size - m + j, 1.0)
+        for i in range(0 if plant.delay else n):
+            _add_issued(plant, work, gain, j, i, opened[i, n + j])
     return growth
+
+
+@inner
+def _add_issued(plant: Plant, work: Work, gain: Array, j: int, i: int, factor: float) -> None:
+    """Add a multiple of issued input j to the next state's entry i.
+
+    The feedback reads the noise too. The old carry is added, and the new one is taken off.
+    """
+    loop, fresh, first = work.matrices[LOOP], work.matrices[FRESH], plant.disturbances
+    for k in range(plant.size):
+        loop[i, k] += factor * gain[j, k]
+    for k in range(plant.noises):
+        fresh[i, first + plant.carries + k] += factor * gain[j, k] * plant.table[SENSOR, k]
+    if plant.carries:
+        loop[i, plant.n + j] += factor
+        fresh[i, first + j] = -factor * plant.table[HALF_GAP, j]
 
 
 @inner
@@ -206,6 +259,12 @@ def _move_centre(plant: Plant, work: Work) -> None:
         v[_NEXT, i] = v[CENTRE, i]
         for k in range(n):
             v[_NEXT, i] += work.matrices[PSI, i, k] * v[_PUSH, k]
+    for i in range(n, plant.size):
+        if i < n + plant.carries:
+            v[_NEXT, i] = v[_CARRY, i - n]
+        else:
+            later = i + plant.m
+            v[_NEXT, i] = v[CENTRE, later] if later < plant.size else v[_ISSUED, later - plant.size]
 
 
 @inner
@@ -217,7 +276,8 @@ def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
     """
     n, m, v, matrices = plant.n, plant.m, work.vectors, work.matrices
     slopes, spread, both = slopes_of(plant, work), _spread_of(plant, work), plant.n + plant.m
-    ends = shaped(work.arguments[n * (1 + both + plant.disturbances) :], (3, both))
+    linear = n * (1 + both + plant.disturbances)
+    ends = shaped(work.arguments[linear:], (3, both))
     for i in range(n):
         v[_SHOVE, i] = weigh(spread[i], plant.table[DISTURBANCE], plant.disturbances)
     for _ in range(_GUESSES):
@@ -237,7 +297,7 @@ def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
                 v[BOX_LOW, i] - pad,
                 v[BOX_HIGH, i] + pad,
             )
-        run(plant.remainder, work.arguments, work.results)
+        call(plant, work, plant.remainder, work.arguments, linear + 3 * both, work.results)
         stands = True
         for i in range(n):
             stands &= work.results[i] <= v[GUESS, i]
@@ -253,6 +313,9 @@ def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
                 )
                 v[NOISE, i], v[BOX_LOW, i], v[BOX_HIGH, i] = noise, ends[1, i], ends[2, i]
                 stands &= noise < math.inf
+            for i in range(n, plant.size):  # of these, only a newly issued input is rounded
+                newest = i + m - plant.size if plant.delay else -1
+                v[NOISE, i] = ROUNDING * v[_REACH, n + newest] if newest >= 0 else 0.0
             return stands
     return False
 
@@ -264,14 +327,17 @@ def _rounding(plant: Plant, work: Work, row: Array, growth: float) -> float:
     That is the largest term that goes into each state's offset from POINT, and each input's.
     """
     n, m, v, slopes = plant.n, plant.m, work.vectors, slopes_of(plant, work)
-    gain = gain_of(row, n, m)
+    gain = gain_of(plant, row)
     for i in range(n + m):
         v[_REACH, i] = abs(v[BOX_LOW, i] - v[POINT, i]) + abs(v[BOX_HIGH, i] - v[POINT, i])
         v[_REACH, i] += abs(v[POINT, i] - row[i])
     for j in range(m):
         v[_REACH, n + j] += weigh(gain[j], v[_REACH], n)
-        v[_REACH, n + j] += weigh(gain[j, n:], plant.table[HALF_GAP], plant.carried - n)
+        v[_REACH, n + j] += weigh(gain[j], plant.table[SENSOR], plant.noises)
         v[_REACH, n + j] += abs(plant.table[LOW, j]) + abs(plant.table[HIGH, j])
+        for i in range(plant.size - n):  # no carry or pending input is larger than its limits
+            span = abs(plant.table[LOW, i % m]) + abs(plant.table[HIGH, i % m])
+            v[_REACH, n + j] += abs(gain[j, n + i]) * span
     largest = 0.0
     for i in range(n):
         terms = abs(work.arguments[i]) + weigh(slopes[i], v[_REACH], n + m) + v[_PUSH, i]
@@ -282,13 +348,13 @@ def _rounding(plant: Plant, work: Work, row: Array, growth: float) -> float:
 @inner
 def keeps_constraints(plant: Plant, work: Work, row: Array, is_repeat: bool) -> bool:
     """Whether every b holds all over the box. The row records the box, or its hull on a repeat."""
-    n, v, at, holds = plant.n, work.vectors, columns(plant.n, plant.m), True
+    n, v, at, holds = plant.n, work.vectors, columns(plant), True
     for i in range(n):
         low, high = v[BOX_LOW, i], v[BOX_HIGH, i]
         work.arguments[i], work.arguments[n + i] = low, high
         row[at.low + i] = min(low, row[at.low + i]) if is_repeat else low
         row[at.high + i] = max(high, row[at.high + i]) if is_repeat else high
-    run(plant.floors, work.arguments, work.results)
+    call(plant, work, plant.floors, work.arguments, 2 * n, work.results)
     for c in range(plant.constraints):
         holds &= work.results[c] >= 0
     return holds

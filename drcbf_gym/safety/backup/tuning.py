@@ -1,5 +1,6 @@
 """Choosing a backup filter's rest points, scales, gains and plan length. None of it is trusted."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -17,6 +18,7 @@ from drcbf_gym.safety.backup.filter import BackupFilter, Tuning, hold, limits_of
 from drcbf_gym.safety.backup.tube import KEPT, LOST
 from drcbf_gym.safety.domain import Domain, describe
 from drcbf_gym.safety.evolution import evolve
+from drcbf_gym.safety.parameters import call_at
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.system import System
 
@@ -40,18 +42,22 @@ class Tuner:
         actions: Array | None,
         horizon: int,
         report: Callable[[str], None],
+        noise: Bounds | None,
+        delay: int,
     ) -> None:
+        self._noise, self._delay = noise, delay
         self._system, self._constraints, self._dt, self._actions = system, constraints, dt, actions
         self._horizon, self._report, self._random = horizon, report, np.random.default_rng(0)
-        self._limits, self._domain = limits_of(system, actions), _finite_domain(system, constraints)
-        domain = self._domain
-        self._n, self._both = len(domain), len(domain) + system.input_size
-        drawn = self._random.uniform(domain.low, domain.high, (64 * _STATES, self._n))
+        self._limits, whole = limits_of(system, actions), _finite_domain(system, constraints)
+        self._n, self._both = len(system.states), len(system.states) + system.input_size
+        self._domain = domain = Bounds(whole.low[: self._n], whole.high[: self._n])
+        self._middle = (whole.low + whole.high)[self._n :] / 2  # of the parameters
+        drawn = self._random.uniform(whole.low, whole.high, (64 * _STATES, len(whole)))
         is_allowed = (self._values(drawn) >= 0).all(axis=1)
         self.allowed, self.states = float(is_allowed.mean()), drawn[is_allowed][:_STATES]
         halves = np.append(domain.high - domain.low, self._limits.high - self._limits.low) / 2
         scales = [*np.where(halves > 0, halves, 1), *[1] * len(constraints)]
-        tuning = Tuning(2, 1, 0, scales, np.ones(self._both), np.zeros((1, self._both)))
+        tuning = Tuning(2 + delay, 1, 0, scales, np.ones(self._both), np.zeros((1, self._both)))
         self.draft = self._filter(tuning, None, system)  # good for finding rest points alone
 
     def run(self, deadline: float, starts: Array) -> BackupFilter:
@@ -67,9 +73,13 @@ class Tuner:
         raise DesignError(self._obstacle(tuning, deadline))
 
     def _filter(self, tuning: Tuning, horizon: int | None, system: System) -> BackupFilter:
-        return BackupFilter(system, self._constraints, self._dt, tuning, self._actions, horizon)
+        given = self._actions, horizon, self._noise, self._delay
+        return BackupFilter(system, self._constraints, self._dt, tuning, *given)
 
     def _values(self, states: Array) -> Array:
+        """At extended states, or at plain ones with each parameter in the middle of its range."""
+        if states.shape[1] == self._n:
+            states = np.hstack([states, np.tile(self._middle, (len(states), 1))])
         return np.column_stack([b.symbolic(states.T).full()[0] for b in self._constraints.values()])
 
     def _rest_points(self) -> Tuning:
@@ -80,7 +90,7 @@ class Tuner:
         halves = np.array(tuning.scales[: self._both])
         work, plan = layout.new_work(plant), np.zeros(layout.plan_shape(plant))
         seeds = self._random.uniform(low, high, (_SEEDS, self._both))
-        seeds[: len(self.states), :n], found = self.states, []
+        seeds[: len(self.states), :n], found = self.states[:, :n], []
         seeds[-1], seeds[-2] = (low + high) / 2, np.clip(0, low, high)
         for seed in seeds[::-1]:
             plan[0, : self._both] = seed
@@ -111,7 +121,9 @@ class Tuner:
             gaps = np.linalg.norm((roomy[:, None] - spread) / scales, axis=-1).min(axis=1)
             spread += [roomy[gaps.argmax()]] if gaps.max() > 0.05 else []
         # The lower quartile, since a squared distance grows without end far from its obstacle.
-        sizes = np.quantile(self._values(np.vstack([self.states, rests[:1, :n]])), 0.25, axis=0)
+        sizes = np.quantile(
+            np.vstack([self._values(self.states), self._values(rests[:1, :n])]), 0.25, axis=0
+        )
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), 2 * sizes, 1)
         return replace(tuning, scales=(*scales.tolist(), *sizes.tolist()), rests=_plain(spread))
 
@@ -161,6 +173,7 @@ class Tuner:
                 plan, outcome = hold(plant, work, rest)
                 if horizon is None and outcome != LOST:
                     start = rest[: self._n] + _TREMOR * scales[: self._n] * (-1.0) ** i
+                    start = layout.tube_state(plant, start, rest[self._n :])
                     outcome = run_task(plant, work, decision.VERIFY, plan, start)
                 shares = plan[-1, -both:] / scales
                 if outcome == LOST or not np.isfinite(shares).all():
@@ -171,7 +184,7 @@ class Tuner:
                 size = (
                     2 * shares[: self._n].mean()
                     + shares[self._n :].mean()
-                    + _effort(plan, scales, self._n)
+                    + _effort(plant, plan, scales)
                 )
                 size += 0.01 * _lag(plant, work, scales)
                 if i == 0 and outcome != KEPT:
@@ -205,7 +218,7 @@ class Tuner:
         """The shortest plan that keeps about as many states as any, and all the starts."""
         scores: list[tuple[float, float, int]] = []
         spent = 0.0
-        for steps in _LENGTHS:
+        for steps in (each + self._delay for each in _LENGTHS):
             if scores and working_time() + 2 * spent > deadline:
                 break
             self._report(f"trying plans of {steps} steps")
@@ -215,9 +228,13 @@ class Tuner:
             )
             if not safety.at_rest[1]:
                 continue
-            held = safety.contains(starts).mean() if len(starts) else 1.0
+            held = call_at(safety.contains, starts).mean() if len(starts) else 1.0
             scores.append(
-                (held, safety.contains(self.states).mean() if len(self.states) else 0, steps)
+                (
+                    held,
+                    call_at(safety.contains, self.states).mean() if len(self.states) else 0,
+                    steps,
+                )
             )
             spent = working_time() - began
             shares = [each[1] for each in scores]
@@ -247,6 +264,21 @@ class Tuner:
                 return (
                     f"The inputs could not be shown to hold the plant near {where} against the "
                     f"disturbance. They can with disturbances={milder.disturbances}."
+                )
+        quiet, prompt = copy.copy(self), copy.copy(self)
+        quiet._noise, prompt._delay = None, 0
+        for cause, given, easier in (("noise", self._noise, quiet), ("delay", self._delay, prompt)):
+            if given and easier._gains(system, tuning, self._horizon, _part(deadline, 0.4)):
+                return (
+                    f"The inputs could not be shown to hold the plant near {where} with this "
+                    f"{cause}. They can without it, so reduce the {cause}."
+                )
+        if system.uncertain:
+            exact = {k: Bounds(*[(v.low + v.high) / 2] * 2) for k, v in system.uncertain.items()}
+            if self._gains(system.replace(uncertain=exact), tuning, self._horizon, deadline):
+                return (
+                    f"The inputs could not be shown to hold the plant near {where} for every value "
+                    f"of {' and '.join(exact)}. They can for the middle one, so narrow the range."
                 )
         rounding = ", even by switching between the actions" if self._actions is not None else ""
         return (
@@ -283,11 +315,10 @@ def _scaled(region: Bounds | Ball | None, share: float) -> Bounds | Ball:
     return Bounds(middle - half, middle + half)
 
 
-def _effort(plan: Array, scales: Array, n: int) -> float:
+def _effort(plant: layout.Plant, plan: Array, scales: Array) -> float:
     """A little for large gains, which would spend the input on the planner's own errors."""
-    gain = plan[-1, len(scales) :][: len(scales) * (len(scales) - n)].reshape(-1, len(scales))[
-        :, :n
-    ]
+    at, n = layout.columns_of(plant), plant.n
+    gain = plan[-1, at.gain : at.own].reshape(plant.m, -1)[:, :n]
     return 1e-3 * float((np.abs(gain) @ scales[:n] / scales[n:]).mean())
 
 

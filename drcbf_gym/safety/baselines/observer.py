@@ -36,6 +36,8 @@ class ObservedSystem(System):
     def __init__(self, plant: System, bandwidth: float, rates: ArrayLike) -> None:
         if not isinstance(plant, System) or isinstance(plant, ObservedSystem):
             raise TypeError(f"plant must be a System with no observer of its own, not {plant!r}.")
+        if plant.layout:
+            raise ValueError("An observer takes no parameters. Give it a plant with fixed values.")
         matrix, size, count = plant.disturbance_matrix, len(plant.states), plant.disturbance_size
         if matrix is None or plant.disturbances is None:
             raise ValueError(

@@ -17,6 +17,7 @@ from drcbf_gym.safety.checks import positive
 from drcbf_gym.safety.domain import describe, domain_of, finite_domain
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.parameters import call_at
 from drcbf_gym.safety.proof.cells import Cells, local_constraints, padded
 from drcbf_gym.safety.proof.escapes import EscapeSearch
 from drcbf_gym.safety.proof.search import Search, samples
@@ -27,6 +28,7 @@ from drcbf_gym.safety.system import Equations
 
 _SAMPLES = 2**14
 _TOO_FINE = "More time would not help: what is left is too small to split."
+LEFT_OUT = "the start"  # how the reason begins if the safe set leaves one out
 # Whether other gains help, and which, takes a search to tell.
 ASK_TUNE = "`tune` searches for gains that can be proved, or else for what must change."
 
@@ -109,13 +111,13 @@ def certify(
     if starts is None:
         return _certify(safety, time_limit, progress)
     began = working_time()
-    found = Starts(safety, starts, len(safety.system.states)).check(safety, time_limit / 4)
+    found = Starts(safety, starts).check(safety, time_limit / 4)
     if isinstance(found, str):
         time_left = max(time_limit - (working_time() - began), 0)
         return replace(_certify(safety, time_left, progress), starts=found)
-    names = tuple(safety.broken_at(found))
+    names = tuple(call_at(safety.broken_at, found))
     reason = (
-        f"the start {describe(safety.system, found)} is outside the safe set of "
+        f"{LEFT_OUT} {describe(safety.system, found)} is outside the safe set of "
         f"{' and '.join(map(repr, names))}."
     )
     return Certificate("refuted", reason, assumptions(safety), found, names, undecided=1.0)
@@ -139,8 +141,9 @@ def _certify(
     )
     if (x := search.counterexample) is not None:
         names = _conflict(safety, x)
+        where = ("" if safety.qp.is_exact else "the estimate ") + describe(safety.system, x)
         reason = (
-            f"at {describe(safety.system, x)}, no input within limits is shown to keep "
+            f"at {where}, no input within limits is shown to keep "
             f"{' and '.join(map(repr, names))}. " + (safety.qp.singular_at(x) or ASK_TUNE)
         )
         return certificate(
@@ -220,9 +223,11 @@ def _certify_backup(safety: BackupFilter) -> Certificate:
 def _certify_by_samples(safety: Filter) -> Certificate:
     """For a filter of the user's own, whose workings are code."""
     states = samples(finite_domain(safety), _SAMPLES, np.random.default_rng(0))
-    states = states[safety.contains(states)]
+    states = states[call_at(safety.contains, states)]
     certificate = partial(Certificate, assumptions=assumptions(safety), undecided=1.0)
-    guaranteed = safety(states, np.zeros((len(states), safety.system.input_size))).guaranteed
+    guaranteed = call_at(
+        safety, states, np.zeros((len(states), safety.system.input_size))
+    ).guaranteed
     for x in states[~guaranteed][:1]:
         reason = f"at {describe(safety.system, x)}, in its safe set, the filter guarantees nothing."
         return certificate("refuted", reason, counterexample=x)
@@ -235,7 +240,10 @@ def _certify_by_samples(safety: Filter) -> Certificate:
 def assumptions(safety: Filter) -> tuple[str, ...]:
     system = safety.system
     escape = safety.escape if isinstance(safety, SafetyFilter) else None
-    listed = ["The plant follows the model, and the filter sees its exact state."]
+    sees = f"state with an error within {safety.noise}" if safety.noise else "exact state"
+    listed = [f"The plant follows the model, and the filter sees its {sees}."]
+    listed += [f"{k} is as given in each step, within {v}." for k, v in system.parameters.items()]
+    listed += [f"{k} is constant in an episode, within {v}." for k, v in system.uncertain.items()]
     listed.append("The model and the constraints are as they were when the filter was built.")
     if Equations(system).is_disturbed:
         bound = "is bounded" if system.disturbances is None else f"is within {system.disturbances}"
@@ -243,16 +251,20 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
     if safety.dt is None:
         listed.append("The filter runs in continuous time. Holding its action voids the proof.")
     else:
-        held = "exactly" if isinstance(safety, BackupFilter) else "at most"
-        listed.append(f"Each action is applied at once, and held for {held} {safety.dt:g} s.")
+        held = "exactly" if isinstance(safety, BackupFilter) or safety.delay else "at most"
+        when = f"after {safety.delay} steps" if safety.delay else "at once"
+        listed.append(f"Each action is applied {when}, and held for {held} {safety.dt:g} s.")
     limits = "without limit" if system.inputs is None else f"within {system.inputs}"
     listed.append(f"The actuators deliver any input {limits}.")
     if system.step:
         listed.append("The model is given by its step, so nothing is claimed between samples.")
     if isinstance(safety, BackupFilter):
         return (*listed, "The filter runs in a Shield or a wrapper, which keeps its plan.")
+    if safety.qp and not safety.qp.is_exact:
+        listed.append("The filter runs in a Shield or a wrapper, from a start that it contains.")
     if escape is None:
-        domain = f"stays within the domain {domain_of(safety)}"
+        is_own = not (system.layout or safety.noise or safety.delay)
+        domain = f"stays within the domain {domain_of(safety) if is_own else system.domain}"
         return (*listed, f"The state starts in the safe set, and {domain}.")
     listed.append("The state starts in the escape's safe set.")
     listed += [

@@ -41,13 +41,13 @@ class Enclosure:
         self._ends, cell = variables(2 * size), qp.tight.box if qp.tight else []
         self._box = {x: Interval(*self._ends[i::size]) for i, x in enumerate(qp.x)}
         self._box |= {each: Interval.of(each) for each in cell}
-        self._levels = [level for levels in qp.levels for level in levels]
+        self._levels = qp.highest
         # No tolerance: it is a share of a constraint's authority, which a box overstates.
         self._constants = projection.pack(len(qp.owners), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
         self._quick = self._constraints_program(qp.quick_constraints)
         # Where a level is undefined the state is outside, so the rest of a box decides.
-        edges = never_negative(self._levels)
+        edges = never_negative(self._levels) if qp.is_exact else []
         (defined,) = enclose([all_of(each >= 0 for each in edges)], self._box)
         (inside,) = enclose([qp.inside], self._box, set(edges))
         self._inside = Program(self._ends, [defined.high & inside.high])

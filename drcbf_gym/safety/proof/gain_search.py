@@ -14,8 +14,7 @@ from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.evolution import evolve
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.cells import padded
-from drcbf_gym.safety.proof.certify import Certificate, certify
+from drcbf_gym.safety.proof.certify import LEFT_OUT, Certificate, certify
 from drcbf_gym.safety.proof.trials import Trial, Trials, narrowed
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import System
@@ -34,6 +33,8 @@ class Problem:
     dt: float | None
     tight: bool
     starts: Bounds | ArrayLike | None
+    noise: Bounds | None = None
+    delay: int = 0
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class GainSearch:
             safety, seconds, progress=lambda _: self._report(doing), starts=self._problem.starts
         )
         if proof.counterexample is not None:
-            self.trials.remember(proof.counterexample, is_start=leaves_out_a_start(safety, proof))
+            self.trials.remember(proof.counterexample, is_start=leaves_out_a_start(proof))
         return Attempt(safety, parameters, trial.kept, proof)
 
     def _best(self, limits: Bounds) -> tuple[Array, Trial]:
@@ -154,6 +155,5 @@ class GainSearch:
         return parameters, trials.run(parameters, limits)
 
 
-def leaves_out_a_start(safety: SafetyFilter, proof: Certificate) -> bool:
-    x = proof.counterexample
-    return x is not None and not safety.contains(padded(x[None]))[0]
+def leaves_out_a_start(proof: Certificate) -> bool:
+    return proof.counterexample is not None and proof.reason.startswith(LEFT_OUT)

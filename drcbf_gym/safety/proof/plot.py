@@ -7,7 +7,9 @@ import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety.domain import finite_domain
+from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.interface import Filter, Status
+from drcbf_gym.safety.parameters import call_at
 from drcbf_gym.safety.proof.certify import Certificate
 
 _GRID = 400
@@ -23,7 +25,7 @@ _REGIONS = {
 
 def slice_axes(safety: Filter, names: Sequence[str] | None, path: Path) -> list[int]:
     """The indices of the states to draw. Call it first, so that a mistake costs no search."""
-    states = safety.system.states
+    states = safety.system.extended.states
     if path.suffix.lower() not in _FORMATS or not path.parent.is_dir():
         raise ValueError(
             f"Cannot write a plot to {path}. Name a file that ends in {', '.join(_FORMATS)}, in a "
@@ -43,7 +45,7 @@ def plot_slice(safety: Filter, proof: Certificate, axes: list[int], path: Path) 
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    names = [name.replace("$", r"\$") for name in safety.system.states]
+    names = [name.replace("$", r"\$") for name in safety.system.extended.states]
     through = _safe_state(safety) if proof.counterexample is None else proof.counterexample
     spans = [_span(safety, through, axes, axis) for axis in axes]
     regions = _regions(safety, _grid(through, axes, spans)).reshape(_GRID, _GRID)
@@ -97,7 +99,11 @@ def _grid(through: Array, axes: list[int], spans: list[Array]) -> Array:
 
 
 def _regions(safety: Filter, states: Array) -> np.ndarray:
-    status = safety(states, np.zeros((len(states), safety.system.input_size))).status
+    u = np.zeros((len(states), safety.system.input_size))
+    if isinstance(safety, SafetyFilter):  # whose counterexample is an estimate
+        status = safety.answer(states, u).status
+    else:
+        status = call_at(safety, states, u).status
     values = [b.symbolic(states.T).full()[0] for _, b in safety.constraint_functions]
     broken = ~np.all(np.greater_equal(values, 0), axis=0)
     cases = [

@@ -67,7 +67,7 @@ def _changes(
     freed = [b._with(gains=None) if isinstance(b, KDRCBF) else b for b in problem.barriers]
     if any(new.gains != old.gains for new, old in zip(freed, problem.barriers, strict=True)):
         yield "", "the given gains left out", replace(problem, barriers=freed)
-    if leaves_out_a_start(failed.safety, failed.proof):
+    if leaves_out_a_start(failed.proof):
         yield "The starts ask too much. ", "starts=None", replace(problem, starts=None)
     if dt is not None and not problem.tight:
         yield "", "tight=True", replace(problem, tight=True)
@@ -76,6 +76,12 @@ def _changes(
     twice = Bounds(np.minimum(limits.low, 2 * limits.low), np.maximum(limits.high, 2 * limits.high))
     if twice != limits:
         yield with_inputs(twice, "The inputs are too weak. ")
+    if problem.noise is not None:
+        quieter = Bounds(problem.noise.low / 2, problem.noise.high / 2)
+        yield "The noise is too large. ", f"noise={quieter}", replace(problem, noise=quieter)
+    if problem.delay:
+        sooner = problem.delay // 2
+        yield "The delay is too long. ", f"delay={sooner}", replace(problem, delay=sooner)
     if dt is not None:
         yield "The step is too long. ", f"dt={dt / 4:g}", replace(problem, dt=dt / 4)
     if (region := system.disturbances) is not None:

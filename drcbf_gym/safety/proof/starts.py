@@ -14,6 +14,7 @@ from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.checks import vectors
 from drcbf_gym.safety.domain import describe, domain_of, finite_domain
 from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.parameters import call_at
 from drcbf_gym.safety.proof.cells import padded, run_wide
 from drcbf_gym.safety.proof.search import edge_between, samples
 from drcbf_gym.safety.sets import Bounds
@@ -25,15 +26,15 @@ _MOST_BOXES = 2**15  # open at once
 class Starts:
     """A box of states or a list of them, less those that break a constraint.
 
-    `safety` may have constant states after the plant's own, of which there are `size`.
+    They must be kept for every value of the parameters.
 
     Attributes:
-        states: Those listed, or samples of the box, many of them at its faces and at a b's zero.
+        states: Extended. Those listed, or samples of the box, many at its faces or a b's zero.
     """
 
-    def __init__(self, safety: Filter, given: Bounds | ArrayLike, size: int) -> None:
+    def __init__(self, safety: Filter, given: Bounds | ArrayLike) -> None:
         self._functions = [b for _, b in safety.constraint_functions]
-        self._spare = len(safety.system.states) - size
+        size = len(safety.system.states)
         domain, known = finite_domain(safety), domain_of(safety)
         free, angles = known.free[:size], known.angles[:size]
         low, high = domain.low[:size], domain.high[:size]
@@ -56,12 +57,17 @@ class Starts:
                 f"The starts reach {safety.system.states[i]} = {ends[k, i]:g}, beyond the domain's "
                 f"{low[i]:g} to {high[i]:g}, where nothing is proved. Widen the domain."
             )
-        self._box = Bounds(*ends) if isinstance(given, Bounds) else None
-        drawn = (
-            samples(self._box, _SAMPLES if safety.qp else _FEW_SAMPLES, np.random.default_rng(0))
-            if self._box
-            else ends
-        )
+        count, random = _SAMPLES if safety.qp else _FEW_SAMPLES, np.random.default_rng(0)
+        ranges = np.array([domain.low, domain.high])[:, size:]
+        self._box = Bounds(*np.hstack([ends, ranges])) if isinstance(given, Bounds) else None
+        self._is_listed = self._box is None and (ranges[0] == ranges[1]).all()
+        if self._box:
+            drawn = samples(self._box, count, random)
+        elif self._is_listed:
+            drawn = np.hstack([ends, np.tile(ranges[0], (len(ends), 1))])
+        else:
+            ends = np.resize(ends, (max(len(ends), count), size))
+            drawn = np.hstack([ends, samples(Bounds(*ranges), len(ends), random)])
         counts = self._counts(drawn)
         self.states = drawn[counts]
         if not counts.any():
@@ -78,9 +84,9 @@ class Starts:
         """A start that the safe set leaves out, or else how it is known that there is none."""
         if (missed := self._missed(safety, self.states)) is not None:
             return missed
-        if self._box is None:
+        if self._is_listed:
             return "proved"
-        if (qp := safety.qp) is None:
+        if self._box is None or (qp := safety.qp) is None or not qp.is_exact:
             return "sampled"
         ends, size, deadline = variables(2 * len(qp.x)), len(qp.x), working_time() + seconds
         box = {x: Interval(*ends[i::size]) for i, x in enumerate(qp.x)}
@@ -105,14 +111,13 @@ class Starts:
     def _counts(self, states: Array) -> np.ndarray:
         if not len(states):  # CasADi would take no columns for one of zeros
             return np.zeros(0, dtype=bool)
-        whole = np.pad(states, ((0, 0), (0, self._spare))).T
-        return np.all([b.symbolic(whole).full()[0] >= 0 for b in self._functions], axis=0)
+        return np.all([b.symbolic(states.T).full()[0] >= 0 for b in self._functions], axis=0)
 
     @staticmethod
     def _missed(safety: Filter, states: Array) -> Array | None:
         if (
             not len(states)
-            or (inside := safety.contains(padded(states) if safety.qp else states)).all()
+            or (inside := call_at(safety.contains, padded(states) if safety.qp else states)).all()
         ):
             return None
         return states[np.argmin(inside)].copy()

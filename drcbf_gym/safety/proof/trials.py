@@ -12,7 +12,7 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import relative_degree
-from drcbf_gym.safety.domain import finite_domain
+from drcbf_gym.safety.domain import Domain, finite_domain
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.gains import BrakingCurve, CurveInState
 from drcbf_gym.safety.proof.cells import Cells, local_constraints, run_wide, worst_violation
@@ -54,17 +54,21 @@ class Trials:
         dt: float | None,
         tight: bool,
         starts: Bounds | ArrayLike | None,
+        noise: Bounds | None,
+        delay: int,
     ) -> None:
-        self._system, self._barriers, self._dt, self._tight = system, barriers, dt, tight
+        self._system, self._barriers = system, barriers
+        self._build = partial(SafetyFilter, dt=dt, tight=tight, noise=noise, delay=delay)
         self.step = dt or _CONTINUOUS_STEP
         equations = affine_equations(system)
         self._curves = [0 if b.gains else relative_degree(equations, b) - 1 for b in barriers]
         self.size = 2 * sum(self._curves)
-        count = len(system.states)
+        count = len(system.extended.states)
         self._is_straight = [n > _MOST_CURVES and i < n - 1 for n in self._curves for i in range(n)]
         curves = [CurveInState(count + 2 * i, each) for i, each in enumerate(self._is_straight)]
-        widened = [b._with(b=lambda x, b=b.b: b(x[:count])) for b in self._given(curves)]
-        self._safety = SafetyFilter(_with_constants(system, self.size), widened, dt, tight=tight)
+        self._safety = self._build(
+            _with_gains_as_parameters(system, self.size), self._given(curves)
+        )
         self._inside = Program(self._safety.qp.x, [self._safety.qp.inside])
         self._constraints = self._safety.qp.program(self._safety.qp.quick_constraints)
         self._cells: dict[Bounds, Cells] = {}
@@ -72,14 +76,17 @@ class Trials:
         self._domain = domain = Bounds(whole.low[:count], whole.high[:count])
         self._starts = np.empty((0, count))
         if starts is not None:
-            self._starts = Starts(self._safety, starts, count).states
-        self._even = random.uniform(domain.low, domain.high, (_SAMPLES, count))
+            self._starts = Starts(self._safety, starts).states[:, :count]
+        true = (
+            Domain(self._safety.system, self._safety.qp).box if noise or delay else None
+        ) or whole
+        self._even = random.uniform(true.low[:count], true.high[:count], (_SAMPLES, count))
         self._testing = samples(domain, _SAMPLES, random)
 
     def filter_for(self, parameters: Array) -> SafetyFilter:
         pairs = zip(parameters.reshape(-1, 2).tolist(), self._is_straight, strict=True)
         curves = [s if is_straight else BrakingCurve(a, s) for (a, s), is_straight in pairs]
-        return SafetyFilter(self._system, self._given(curves), self._dt, tight=self._tight)
+        return self._build(self._system, self._given(curves))
 
     def authorities(self) -> list[float]:
         """For each curve, the typical push that the input has on its barrier's last level."""
@@ -117,8 +124,8 @@ class Trials:
         if len(safe) and len(unsafe):
             safe = np.vstack([safe[:_PAIRS], self._edge(safe, unsafe)])
         failures, depths = self._failures(safe, limits)
-        kept = self._is_inside(_beside(self._even, parameters)).mean()
-        missed = (~self._is_inside(_beside(self._starts, parameters))).sum()
+        kept = self._contains(_beside(self._even, parameters)).mean()
+        missed = (~self._contains(_beside(self._starts, parameters))).sum()
         depth, share = float(depths.max(initial=0)), missed / max(len(self._starts), 1)
         return Trial(float(kept), len(safe), failures, depth, float(share))
 
@@ -151,7 +158,7 @@ class Trials:
         safe, unsafe = np.resize(safe, shape), np.resize(unsafe, shape)
         # Half the pairs are made to differ in one state alone, and so stay on the domain's faces.
         index = np.arange(0, _PAIRS, 2)
-        side = index // 2 % len(self._system.states)
+        side = index // 2 % len(self._domain)
         moved = unsafe.copy()
         moved[index, side] = safe[index, side]
         safe = np.where(self._is_inside(moved)[:, None], moved, safe)
@@ -159,6 +166,12 @@ class Trials:
 
     def _is_inside(self, states: Array) -> np.ndarray:
         return run_wide(self._inside, states)[:, 0] == 1
+
+    def _contains(self, states: Array) -> np.ndarray:
+        """For true states, where `_is_inside` is for estimates."""
+        if self._safety.qp.is_exact or not len(states):
+            return self._is_inside(states)
+        return np.asarray(self._safety.qp.holds_from(states).all(axis=-1))
 
     def _given(self, curves: Sequence[object]) -> list[Barrier]:
         remaining, last = iter(curves), float(f"{_LAST_GAIN_STEPS / self.step:.3g}")
@@ -190,22 +203,8 @@ def _beside(states: Array, parameters: Array) -> Array:
     return np.hstack([states, np.broadcast_to(parameters, (len(states), len(parameters)))])
 
 
-def _with_constants(system: System, count: int) -> System:
-    """The system, with `count` more states that never change."""
-    size, domain = len(system.states), system.domain
-
-    def padded(matrix: object) -> object:
-        if not callable(matrix):
-            return None
-        return lambda x: np.pad(
-            np.asarray(matrix(x[:size])).reshape(size, -1), ((0, count), (0, 0))
-        )
-
-    return system.replace(
-        states=[*system.states, *(f"{max(system.states, key=len)} gain {i}" for i in range(count))],
-        drift=padded(system.drift),
-        input_matrix=padded(system.input_matrix),
-        disturbance_matrix=padded(system.disturbance_matrix),
-        dynamics=None,
-        domain=domain and Bounds(*_beside(np.array([domain.low, domain.high]), np.ones(count))),
-    )
+def _with_gains_as_parameters(system: System, count: int) -> System:
+    """They come last in the extended state. Only the QP's own programs are run, on any values."""
+    name = "_".join(["gains", *dict(system.layout)])
+    gains = {name: Bounds(np.ones(count), np.ones(count))} if count else {}
+    return system.replace(parameters={**system.parameters, **gains}) if count else system

@@ -25,6 +25,8 @@ def tune(
     time_limit: float = 60,
     tight: bool = False,
     starts: Bounds | ArrayLike | None = None,
+    noise: Bounds | None = None,
+    delay: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> SafetyFilter:
     """Choose the missing gains, and return a filter that `certify` proves.
@@ -41,6 +43,8 @@ def tune(
         tight: As for `SafetyFilter`.
         starts: A box of states, or a list of them, that the safe set must hold, apart from those
             that break a constraint. `certify` says whether that is proved or only sampled.
+        noise: As for `SafetyFilter`.
+        delay: As for `SafetyFilter`.
         progress: Called now and then with the share of `time_limit` that is spent. Without it, a
             line on the terminal shows the same.
 
@@ -51,8 +55,8 @@ def tune(
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {system!r}.")
     dt = None if dt is None else positive(dt, "dt")
-    barriers = [recorded(b, i, len(system.states)) for i, b in enumerate(as_tuple(barriers))]
-    problem = Problem(system, barriers, dt, tight, starts)
+    barriers = [recorded(b, i, system) for i, b in enumerate(as_tuple(barriers))]
+    problem = Problem(system, barriers, dt, tight, starts, noise, delay)
     with Report("tune", time_limit, progress) as report:
         search = GainSearch(problem, report.deadline, report)
         best = search.run()
