@@ -39,6 +39,7 @@ NO_PLAN, STALE = -1.0, -2.0
 # The planner's iterations: for the proposal itself, for the nearest action, and from nothing.
 _TRIES, _CORRECTIONS, _COLD = 3, 10, 40
 _CHECKS, _COLD_CHECKS = 3, 6  # calls of the verifier in one search
+_PULL = 0.3  # toward the proposal, at first
 _YIELDING = 0.3  # of the pull toward the proposal, for each iteration that gives no plan
 _NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
 _FADING = 0.8  # of the room that an earlier tube took, at each step
@@ -114,7 +115,7 @@ def run_backup(
             _shift(plant, work, plan, max(int(memory[0]), 0), usual)
             _aim(plant, proposal, wish)
             if search == 3:
-                pull, iterations = 1.0, _CORRECTIONS
+                pull, iterations = _PULL, _CORRECTIONS
         elif not _aim_again(plant, work, plan, memory, x, outcome == CORRECTED):
             break
         is_found = _search(plant, work, x, wish, pull, iterations)

@@ -28,7 +28,7 @@ from drcbf_gym.safety.backup.layout import (
 )
 
 # The barrier acts on slack below _REACH, as a share of its scale, and is quadratic below _KNEE.
-_BARRIER, _REACH, _KNEE, _BUFFER = 0.01, 0.1, 0.003, 0.003
+_BARRIER, _REACH, _KNEE, _BUFFER = 0.001, 0.3, 0.003, 0.003
 _FIRST_WEIGHT, _LAST_WEIGHT, _REST_WEIGHT = 3e-4, 0.1, 300.0
 _AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
 _DAMPING, _FROZEN = 1e-4, 1e12
@@ -65,8 +65,8 @@ def _own_gain(plant: Plant, row: Array) -> Array:
 def _barrier(slack: float) -> tuple[float, float, float]:
     """Its value, slope and curvature."""
     slack -= _BUFFER
-    if slack >= _REACH:
-        return 0.0, 0.0, 0.0
+    if slack >= _REACH:  # the curvature keeps a Newton step from jumping across the limit
+        return 0.0, 0.0, _BARRIER / (slack * slack)
     at = max(slack, _KNEE)
     value, slope = at / _REACH - 1 - math.log(at / _REACH), 1 / _REACH - 1 / at
     beyond, curvature = slack - at, 1 / (at * at)

@@ -28,6 +28,7 @@ _LENGTHS = 15, 25, 40, 60, 90, 135, 200
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
 _NO_ROOM = 1e-9  # of a scale: what is left of zero after rounding
 _TREMOR = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
+_SHAKE = 0.1  # of each input: an error that stands for uncertainty, which may vanish at rest
 _ABOUT = 0.015  # shares of the states that differ by less count as the same
 
 
@@ -65,9 +66,10 @@ class Tuner:
         tuning = self._rest_points()
         self._report("choosing the backup's gains")
         end = working_time() + (deadline - working_time()) / 3
-        for horizon in (None, self._horizon):
+        tries = [(None, _SHAKE)] * bool(self._system.uncertain) + [(None, 0), (self._horizon, 0)]
+        for horizon, shake in tries:
             share = 0.6 if horizon is None else 1
-            found = self._gains(self._system, tuning, horizon, _part(end, share))
+            found = self._gains(self._system, tuning, horizon, _part(end, share), shake)
             if found is not None:
                 return self._length(found, horizon, starts, deadline)
         raise DesignError(self._obstacle(tuning, deadline))
@@ -157,7 +159,7 @@ class Tuner:
         )
 
     def _gains(
-        self, system: System, tuning: Tuning, horizon: int | None, deadline: float
+        self, system: System, tuning: Tuning, horizon: int | None, deadline: float, shake: float = 0
     ) -> Tuning | None:
         """The weights whose settled tube takes the least room, or None if none is verified."""
         safety, both = self._filter(tuning, horizon, system), self._both
@@ -168,6 +170,7 @@ class Tuner:
             """Below 1 where the first rest point is verified."""
             self._report("choosing the backup's gains")
             plant = safety.plant_for(replace(tuning, block=block, weights=np.exp(logarithms)))
+            plant.table[layout.CAST, : plant.m] += shake * scales[self._n :]
             work, total = layout.new_work(plant), 0.0
             for i, rest in enumerate(rests):
                 plan, outcome = hold(plant, work, rest)

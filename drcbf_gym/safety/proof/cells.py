@@ -57,6 +57,11 @@ class Cells:
                 left, chosen = left[is_open], following[is_open]
             if not left.size:
                 break
+        for gentle in (1, 2):  # where a curve bends sharply, the roomiest input overshoots
+            if (left := np.flatnonzero(least > 0)).size:
+                chosen = np.full(len(left), gentle)
+                met = left[self.violation(self.values(rows[left], chosen), chosen) == 0]
+                least[met], best[met] = 0, gentle
         return least, best
 
     def values(self, rows: Array, chosen: np.ndarray) -> Array:

@@ -70,7 +70,9 @@ class GainSearch:
         attempts: list[Attempt] = []
         slack, too_little, enough = _FIRST_SLACK, 0.0, math.inf
         while not attempts or self._time_left:
-            parameters, trial = self._best(narrowed(self._problem.system, slack))
+            # A steep curve keeps few more states, and bends too sharply for large boxes.
+            steepest = min(_FIRST_SLACK / slack, 1) ** 0.75 if too_little else 1.0
+            parameters, trial = self._best(narrowed(self._problem.system, slack), steepest)
             if self._least and (trial.kept < self._least or not trial.is_passed):
                 break
             if not trial.is_passed and slack == _FIRST_SLACK and self.trials.size:
@@ -121,7 +123,8 @@ class GainSearch:
             self.trials.remember(proof.counterexample, is_start=leaves_out_a_start(proof))
         return Attempt(safety, parameters, trial.kept, proof)
 
-    def _best(self, limits: Bounds) -> tuple[Array, Trial]:
+    def _best(self, limits: Bounds, steepest: float) -> tuple[Array, Trial]:
+        """`steepest` is the share of the greatest slope that may be tried."""
         trials = self.trials
         if not trials.size:
             return np.empty(0), trials.run(np.empty(0), limits)
@@ -140,7 +143,7 @@ class GainSearch:
 
         # Logarithms of each curve's a and s, over their scales.
         scales = np.log([(authority, 1 / trials.step) for authority in trials.authorities()])
-        ranges, curves = np.log([_DECELERATIONS, _SLOPES]), len(scales)
+        ranges, curves = np.log([_DECELERATIONS, (_SLOPES[0], steepest * _SLOPES[1])]), len(scales)
         end = working_time() + _SHARE * self._time_left
         # Opposed barriers leave a narrow window, far easier to find with one curve for all.
         best = np.tile(evolve(lambda one: loss((scales + one).ravel()), ranges, None, end), curves)
