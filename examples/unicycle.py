@@ -1,4 +1,4 @@
-"""A unicycle with acceleration inputs among eight discs, in a loop of your own."""
+"""A unicycle with acceleration inputs, in a loop of your own, among discs that each reset moves."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -15,18 +15,19 @@ model = System(
     dynamics=dynamics,
     inputs=Bounds([-2, -6], [2, 6]),
     domain=Bounds([-4, -4, -np.pi, -2, -2], [4, 4, np.pi, 2, 2]),
+    parameters={"discs": Bounds([-3] * 16, [3] * 16)},  # eight centres
 )
-centres = [(a, b) for a in (-2.2, 0, 2.2) for b in (-2.2, 0, 2.2) if a or b]
-discs = {f"disc {c}": lambda x, c=c: np.linalg.norm(x[:2] - c) - 0.6 for c in centres}
-safety = design(model, {**discs, "yard": lambda x: 5 - np.linalg.norm(x[:2])}, dt=0.05)
+discs = [lambda x, p, i=i: np.hypot(*x[:2] - p.discs.reshape(8, 2)[i]) - 0.6 for i in range(8)]
+safety = design(model, [*discs, lambda x: 5 - np.linalg.norm(x[:2])], dt=0.05)
 
 if __name__ == "__main__":
-    shield, x = Shield(safety), np.array([0, 0, 0.1, 0, 0])
-    shield.reset(x)
-    for _ in range(200):  # full speed at the first disc
-        u = shield(x, [2, 0]).action
-        x = solve_ivp(lambda _, x, u=u: dynamics(x, u), (0, 0.05), x, rtol=1e-11, atol=1e-12).y[
-            :, -1
-        ]
-        assert shield.check(x).guaranteed
-    print(safety, "\nAll guaranteed, and now at", x.round(2))
+    shield, random = Shield(safety), np.random.default_rng(0)
+    for _ in range(3):
+        x, given = np.array([-4, 0, 0, 0, 0]), {"discs": random.uniform(-3, 3, 16)}
+        shield.reset(x, parameters=given)
+        for _ in range(100):  # full speed ahead
+            u = shield(x, [2, 0], parameters=given).action
+            path = solve_ivp(lambda _, x, u=u: dynamics(x, u), (0, 0.05), x, rtol=1e-11, atol=1e-12)
+            x = path.y[:, -1]
+            assert shield.check(x).guaranteed
+        print("All guaranteed, and now at", x.round(2))

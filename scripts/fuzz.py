@@ -17,18 +17,22 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
+# A QP step by step, a QP in a loop with noise, delay and parameters, and the backup's verifier.
+KINDS = "steps", "loops", "tubes"
 DRAWS = 100  # for each seed. A process takes one seed, since compiled code is never freed.
 
 
-def run_seed(number, of_tubes):
+def run_seed(number, kind):
     """What each model drawn with this seed gave, by its digest, and the failures."""
     from hypothesis import HealthCheck, Phase, given, seed, settings
 
+    from tests.fuzz.loops import check_loop
     from tests.fuzz.models import models
     from tests.fuzz.soundness import check
     from tests.fuzz.tubes import check_tubes
 
     results, failures = {}, []
+    checks = dict(zip(KINDS, (check, check_loop, check_tubes), strict=True))
     options = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 
     @seed(number)
@@ -37,7 +41,7 @@ def run_seed(number, of_tubes):
     def run(model):
         digest = hashlib.sha256(repr(model).encode()).hexdigest()[:16]
         try:
-            results[digest] = results.get(digest) or (check_tubes if of_tubes else check)(model)
+            results[digest] = results.get(digest) or checks[kind](model)
         except Exception as error:
             results[digest] = Counter(failed=1)
             failures.append(f"{model!r}\n{''.join(traceback.format_exception(error)[-2:])}")
@@ -52,10 +56,10 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="the first of the seeds")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path, help="by default, a file in runs/")
-    parser.add_argument("--tubes", action="store_true", help="check the backup's verifier instead")
+    parser.add_argument("--of", choices=KINDS, default=KINDS[0], help="what to check")
     parser.add_argument("--stop-at-failure", action="store_true")
     options = parser.parse_args()
-    options.out = options.out or Path(f"runs/fuzz{'-tubes' * options.tubes}.jsonl")
+    options.out = options.out or Path(f"runs/fuzz-{options.of}.jsonl")
     options.out.parent.mkdir(parents=True, exist_ok=True)
     lines = options.out.read_text().splitlines(True) if options.out.exists() else []
     done = [json.loads(line) for line in lines if line.endswith("\n")]
@@ -75,7 +79,7 @@ def main():
         with ProcessPoolExecutor(options.jobs, max_tasks_per_child=1) as pool:
             while not is_over():
                 for result in pool.map(
-                    run_seed, list(islice(seeds, options.jobs)), repeat(options.tubes)
+                    run_seed, list(islice(seeds, options.jobs)), repeat(options.of)
                 ):
                     done.append(result)
                     with options.out.open("a") as file:

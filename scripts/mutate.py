@@ -22,6 +22,21 @@ class Fault(NamedTuple):
 
 
 FAULTS = {
+    "a reach box from the estimate alone": Fault(
+        "safety/qp.py", "self._pieces, self._start)", "self._pieces)", "fuzz/test_soundness.py"
+    ),
+    "a level at the estimate alone": Fault(
+        "safety/sampled.py",
+        "enclose([psi], start)",
+        "enclose([psi], {each: Interval.of(each) for each in x})",
+        "safety/test_noise_and_delay.py",
+    ),
+    "an estimate's error without Euler's": Fault(
+        "safety/estimate.py", "error + h / 2 * speeds", "error", "safety/test_noise_and_delay.py"
+    ),
+    "an estimate that is trusted from the start": Fault(
+        "safety/memory.py", "&= self._held & ", "&= ", "safety/test_noise_and_delay.py"
+    ),
     "a margin's sign": Fault(
         "safety/chain.py",
         "drift - margin.value + value",
@@ -160,8 +175,8 @@ TERMS = {
     ),
     "the size of a jump": (
         "model",
-        "frozen = dict(zip(held, enclose(held, box), strict=True))",
-        "frozen = {}",
+        "known | dict(zip(held, enclose(held, box | known), strict=True))",
+        "known",
     ),
     "the variation of h": ("model", "own) * Interval.of(half)", "own) * _ZERO"),
     "the mean disturbance": (
@@ -182,11 +197,20 @@ TERMS = {
     ),
     "the cast": ("filter", "RESERVE / 2 *", "0 *"),
     "the rounding": ("tube", "ROUNDING = 2.0**-35", "ROUNDING = 2.0**-99"),
-    "the carry": ("tube", "size - n if is_rounded else 0", "0"),
+    "the carry": ("tube", "fresh[i, first + j] = -factor *", "fresh[i, first + j] = 0 *"),
+    "the noise in the feedback": ("tube", "gain[j, k] * plant.table[SENSOR, k]", "0"),
+    "the noise at the start": ("tube", "plant.table[START, i] if i < count else 0.0", "0.0"),
+    "the noise in a command at rest": (
+        "terminal",
+        "v[_RADII, size + j] + heard",
+        "v[_RADII, size + j]",
+    ),
+    "the pending inputs": ("tube", "loop[i, i + m] = 1.0", "loop[i, i + m] = 0.0"),
+    "an uncertain parameter's remainder": ("model", "row + columns[outer:]", "row"),
     "the command's spread": (
         "tube",
-        "low <= command - spread and command + spread <= high",
-        "low <= command <= high",
+        "<= command - spread and command + spread <=",
+        "<= command <=",
     ),
     "the tube that enters the terminal set": (
         "terminal",

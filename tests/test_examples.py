@@ -40,7 +40,8 @@ def test_an_example_is_safe_and_its_twin_is_not(name, capsys):
         values = []
         for _ in range(300):
             info = stepper.step(POLICIES[name](state(env)))[4]
-            values += [b(state(env)) for _, b in safety.constraint_functions]
+            z = np.hstack([state(env), *getattr(env.unwrapped, "parameters", {}).values()])
+            values += [b(z) for _, b in safety.constraint_functions]
             assert stepper is not env or info["guaranteed"]
             if min(values) < 0:
                 break

@@ -85,8 +85,8 @@ class Belief:
 
 class Forecast(NamedTuple):
     estimate: Array  # of the extended state, once the pending inputs have been applied
-    boxes: Array  # (rows, steps, 2·extended size): two corners that hold the state until then
     is_valid: np.ndarray  # for each row, whether the bounds on the error hold
+    hulls: Array  # (rows, steps, 2, size of x): the corners of the predicted path in each step
 
 
 class Estimator:
@@ -124,30 +124,39 @@ class Estimator:
     ) -> Forecast:
         """For rows of extended states, each with the inputs that are on their way, oldest first.
 
-        By default they are those at a reset. With `is_true`, z is the true state, and the boxes
-        hold those of any measurement of it.
+        With None, those are as at a reset. `is_true` says that z is not a measurement.
         """
-        n, estimate, is_valid = self._size, z.copy(), np.ones(len(z), bool)
-        if pending is None:
-            pending = np.tile(idle_input(self._given), (len(z), self._delay, 1))
-        boxes = np.empty((len(z), max(self._delay, 1), 2, z.shape[1]))
-        boxes[:] = z[:, None, None]
-        boxes[..., :n] -= self._bias * (not is_true)
-        if self._delay:
-            if saturation not in self._programs:
-                self._programs[saturation] = self._step(saturation)
-            estimate = boxes[:, 0, 0].copy()
+        n, size, count = self._size, z.shape[1], len(z)
+        centre, is_valid = z[:, :n] - self._bias * (not is_true), np.ones(count, bool)
+        if not self._delay:
+            return Forecast(z, is_valid, np.repeat(centre[:, None, None], 2, axis=2))
+        if (program := self._programs.get(saturation)) is None:
+            program = self._programs[saturation] = self._step(saturation)
+        rows, hulls = np.empty((count, program.input_size)), np.empty((count, self._delay, 2 * n))
+        rows[:, :n], rows[:, n:size] = centre, z[:, n:]
         for k in range(self._delay):
-            found = self._programs[saturation](np.hstack([estimate, pending[:, k]]))
-            estimate[:, :n], boxes[:, k, 0, :n], boxes[:, k, 1, :n] = np.split(found[:, 1:], 3, 1)
+            rows[:, size:] = idle_input(self._given) if pending is None else pending[:, k]
+            found = program(rows)
+            rows[:, :n], hulls[:, k] = found[:, 1 : 1 + n], found[:, 1 + n :]
             is_valid &= found[:, 0] == 1
-        radii = np.array(self._radii[-boxes.shape[1] :]) * (1 + is_true)
-        radii = radii + (radii + np.abs(self._bias) > 0) * 2.0**-50 * np.abs(boxes[..., :n]).max(2)
-        boxes[:, :, 0, :n] -= radii
-        boxes[:, :, 1, :n] += radii
+        estimate = rows[:, :size]
+        if not is_valid.all():
+            estimate = np.where(np.isfinite(estimate), estimate, z)
+        return Forecast(estimate, is_valid, hulls.reshape(count, self._delay, 2, n))
+
+    def boxes(self, forecast: Forecast, is_true: bool = False) -> Array:
+        """For each row and step, two corners that hold the extended state until the estimate.
+
+        After a forecast from the true state, they hold the boxes of any measurement of it.
+        """
+        n, hulls = self._size, forecast.hulls
+        radii = np.array(self._radii[-hulls.shape[1] :]) * (1 + is_true)
+        radii = radii + (radii + np.abs(self._bias) > 0) * 2.0**-50 * np.abs(hulls).max(axis=2)
+        boxes = np.empty((*hulls.shape[:3], forecast.estimate.shape[1]))
+        boxes[:] = forecast.estimate[:, None, None]
+        boxes[:, :, 0, :n], boxes[:, :, 1, :n] = hulls[:, :, 0] - radii, hulls[:, :, 1] + radii
         boxes[..., n : n + len(self.belief.hidden)] = ends_of(self._given.uncertain)
-        estimate[~is_valid] = np.where(np.isfinite(estimate), estimate, z)[~is_valid]
-        return Forecast(estimate, boxes.reshape(*boxes.shape[:2], -1), is_valid)
+        return boxes
 
     def _bound_errors(self) -> None:
         """Find a region that holds the domain with the errors that its own bounds give."""

@@ -117,16 +117,16 @@ class Induction(Memory):
 
     def _start(self, z: Array, rows: np.ndarray, is_true: bool) -> np.ndarray:
         qp = self._safety.qp
-        _, boxes, is_valid = qp.estimator.forecast(z, self._pending, self._saturation, is_true)
-        self._held[rows] = (is_valid & qp.holds_over(boxes).all(axis=-1))[rows]
+        forecast = qp.estimator.forecast(z, self._pending, self._saturation, is_true)
+        self._held[rows] = qp.holds_until(forecast, is_true)[rows].all(axis=-1)
         return self._held.copy()
 
     def _decide(self, z: Array, u: Array, rows: np.ndarray) -> FilterResult:
         qp = self._safety.qp
-        estimate, boxes, is_valid = qp.estimator.forecast(z, self._pending, self._saturation)
+        forecast = qp.estimator.forecast(z, self._pending, self._saturation)
         if (doubted := rows & ~self._held).any():
-            self._held[doubted] = qp.holds_over(boxes[doubted]).all(axis=-1)
-        actions, statuses, guaranteed = self._safety.answer(estimate, u)
-        guaranteed &= self._held & is_valid
+            self._held[doubted] = qp.holds_until(forecast)[doubted].all(axis=-1)
+        actions, statuses, guaranteed = self._safety.answer(forecast.estimate, u)
+        guaranteed &= self._held & forecast.is_valid
         self._held[rows] = guaranteed[rows]
         return FilterResult(actions, statuses, guaranteed)

@@ -26,7 +26,7 @@ from drcbf_gym.safety.backup.escape import Escape
 from drcbf_gym.safety.backup.switching import Switch
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.chain import Chain, build_chain, chain_of_piece
-from drcbf_gym.safety.estimate import Estimator
+from drcbf_gym.safety.estimate import Estimator, Forecast
 from drcbf_gym.safety.gains import BrakingCurve, value_and_slope
 from drcbf_gym.safety.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
@@ -142,13 +142,15 @@ class BarrierQP:
         """For each condition of the safe set, whether it holds for a run from this true state."""
         if self.is_exact:
             return self.holds(z)
-        _, boxes, is_valid = self.estimator.forecast(np.atleast_2d(z), None, is_true=True)
-        return (self.holds_over(boxes) & is_valid[:, None]).reshape(*z.shape[:-1], len(self.chains))
+        forecast = self.estimator.forecast(np.atleast_2d(z), None, is_true=True)
+        return self.holds_until(forecast, True).reshape(*z.shape[:-1], len(self.chains))
 
-    def holds_over(self, boxes: Array) -> np.ndarray:
-        """For each row of a `Forecast` and each barrier, whether every box is in its safe set."""
-        found = self._holds_over(boxes.reshape(-1, boxes.shape[-1]))
-        return (found.reshape(*boxes.shape[:2], len(self.chains)) == 1).all(axis=1)
+    def holds_until(self, forecast: Forecast, is_true: bool = False) -> np.ndarray:
+        """For each row and barrier, whether the state is surely safe up to the estimate's time."""
+        boxes = self.estimator.boxes(forecast, is_true)
+        found = self._holds_over(boxes.reshape(-1, 2 * len(self.x)))
+        holds = (found.reshape(*boxes.shape[:2], len(self.chains)) == 1).all(axis=1)
+        return holds & forecast.is_valid[:, None]
 
     @cached_property
     def _holds_over(self) -> Program:

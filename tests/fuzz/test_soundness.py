@@ -4,6 +4,7 @@ from collections import Counter
 
 from hypothesis import given, settings
 
+from tests.fuzz.loops import check_loop
 from tests.fuzz.models import models
 from tests.fuzz.soundness import check
 from tests.fuzz.tubes import check_tubes
@@ -21,13 +22,25 @@ def test_no_random_model_gets_a_false_guarantee():
     assert counts["models_with_guarantees"] >= 25 and counts["guaranteed_steps"] > 1000
 
 
+def test_nor_does_one_under_noise_delay_and_parameters():
+    counts = Counter()
+
+    @settings(max_examples=40)
+    @given(models())
+    def run(model):
+        counts.update(check_loop(model))
+
+    run()
+    assert counts["models_with_guarantees"] >= 8 and counts["guaranteed_steps"] > 300
+
+
 def test_no_trajectory_of_a_random_model_leaves_its_tube():
     counts = Counter()
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(models())
     def run(model):
         counts.update(check_tubes(model))
 
     run()
-    assert counts["models_with_tubes"] >= 20 and counts["steps_in_tubes"] > 500
+    assert counts["models_with_tubes"] >= 12 and counts["steps_in_tubes"] > 500

@@ -56,6 +56,61 @@ def test_the_tube_holds_a_linear_plants_exact_reach_and_little_more(name, start,
         assert (tube.high[-1] < (5 if "fast" in name else 1.5) * widest).all()
 
 
+def exact_reach_of_a_loop(a, b, gain, dt, x, noise, delay, steps):
+    """The true range at each sample, with fresh noise in each measurement, the first included."""
+    n = len(a)
+    step = expm(np.vstack([np.column_stack([a, b]), np.zeros(n + 1)]) * dt)[:n]
+    effects, ranges = np.zeros((n + delay, 1 + n * (steps + 1))), []
+    effects[:n, 0], effects[:n, 1 : 1 + n] = x, -np.diag(noise)
+    for k in range(steps):
+        radius = np.abs(effects[:n, 1:]).sum(axis=1)
+        ranges.append((effects[:n, 0] - radius, effects[:n, 0] + radius))
+        issued = np.array(gain) @ effects
+        issued[1 + n * k : 1 + n * (k + 1)] += np.array(gain[:n]) * noise
+        inputs = np.vstack([effects[n:], issued])
+        effects = np.vstack([step @ np.vstack([effects[:n], inputs[0]]), inputs[1:]])
+    return np.array(ranges)
+
+
+@pytest.mark.parametrize(("noise", "delay"), [(0.02, 0), (0, 2), (0.02, 1), (0.02, 3)])
+@pytest.mark.parametrize("name", ["cart", "unstable"])
+def test_the_tube_holds_the_exact_reach_under_noise_and_delay(name, noise, delay):
+    a, b, _, gain, dt = LINEAR[name]
+    step = expm(np.vstack([np.column_stack([a, b]), np.zeros(3)]) * dt)[:2]
+    for _ in range(delay):  # feedback on the predicted state
+        gain = [*gain[:2] @ step, *gain[2:]]
+    system, sizes = System(2, lambda x: a @ x, lambda x: b, inputs=WIDE), np.full(2, noise)
+    options = {"noise": Bounds(-sizes, sizes), "delay": delay}
+    tube = verified(system, dt, (0.1, 0.2), np.zeros((9, 2)), 0, [gain], **options)
+    exact = exact_reach_of_a_loop(a, b, gain, dt, (0.1, 0.2), sizes, delay, 150)
+    assert tube.outcome == KEPT
+    assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
+    assert (tube.high[-1] < 1.5 * np.abs(exact[8:]).max(axis=(0, 1))).all()
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+@pytest.mark.parametrize(("limit", "outcome"), [(0.15, BROKEN), (0.3, KEPT)])
+def test_the_noise_that_the_feedback_passes_on_must_fit_the_limits(limit, outcome, delay):
+    """The state strays by 0.1 at most, and its measurement by 0.2."""
+    system = System(1, dynamics=lambda x, u: u, inputs=Bounds([-limit], [limit]))
+    options = {"noise": Bounds([-0.1], [0.1]), "delay": delay}
+    gain = [[-1, -0.1][: 1 + delay]]
+    assert verified(system, 0.1, [0], np.zeros((5, 1)), 0, gain, **options).outcome == outcome
+
+
+@pytest.mark.parametrize("law", [lambda u, k: u / k, lambda u, k: u / k**2, lambda u, k: u * k])
+def test_the_tube_holds_the_plant_for_every_value_of_an_uncertain_parameter(law):
+    ranges = {"uncertain": {"k": Bounds([0.8], [1.2])}, "parameters": {"c": Bounds([2], [2])}}
+    system = System(1, dynamics=lambda x, u, p: law(u, p.k) * p.c, inputs=WIDE, **ranges)
+    tube = verified(system, 0.1, [0], 0.2 * np.arange(7)[:, None], 1, [[-0.5]])
+    for value in (0.8, 1, 1.2):
+        x = np.zeros(1)
+        for k in range(6):
+            x = x + 0.2 * law(tube.command(k, x), value)
+            assert tube.excess(k, x) <= 0
+    assert tube.high[5, 0] < 2.5
+
+
 def test_a_switch_within_a_step_can_do_more_than_any_held_disturbance():
     """Over a whole turn of the spring, a constant push has no effect at all."""
     matrices = [[0, 1], [-1, -0.02]], [0, 1], [0, 1]

@@ -19,10 +19,12 @@ class Tube:
     low: np.ndarray  # NaN where the verifier did not get
     high: np.ndarray
 
-    def command(self, k, x, carry=()):
-        k = min(k, len(self.states) - 1)
-        error = np.append(x - self.states[k], carry)
-        return self.inputs[k] + self.gains[k][:, : len(error)] @ error
+    def command(self, k, x, carry=(), pending=()):
+        """The input that is issued at step k, where x is measured."""
+        rows = np.minimum(k + np.arange(len(pending) + 1), len(self.states) - 1)
+        late = np.ravel(pending) - self.inputs[rows[:-1]].ravel()
+        error = np.hstack([x - self.states[rows[0]], carry, late])
+        return self.inputs[rows[-1]] + self.gains[rows[0]][:, : len(error)] @ error
 
     def excess(self, k, x):
         """How far x lies beyond the box of step k. It is positive only outside."""
@@ -31,16 +33,20 @@ class Tube:
 
 
 def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **options):
-    """`states` has a row for each step, and then the rest point. The others are broadcast."""
+    """`states` has a row for each step, and then the rest point. The others are broadcast.
+
+    With a delay, the first rows' inputs are the pending ones.
+    """
     states = np.array(states, float)
     (rows, n), m = states.shape, system.input_size
     tuning = Tuning(rows - 1, block, 0, np.ones(n + m + 1), np.ones(n + m), np.zeros((1, n + m)))
     plant = BackupFilter(system, {"b": b}, dt, tuning, **options).plant
-    inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, n + m))
+    inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, max(plant.size, n + m)))
+    x = layout.tube_state(plant, np.array(x, float), inputs[: plant.delay])
     whole[..., : np.shape(gains)[-1]] = gains
     plan, at = np.full(layout.plan_shape(plant), np.nan), layout.columns_of(plant)
     plan[:, : at.own] = np.hstack([states, inputs, whole.reshape(rows, -1)])
-    outcome = run_task(plant, layout.new_work(plant), decision.VERIFY, plan, np.array(x, float))
+    outcome = run_task(plant, layout.new_work(plant), decision.VERIFY, plan, x)
     boxes = plan[:, at.low : at.high], plan[:, at.high : at.spread]
     return Tube(outcome, states, inputs, whole, *boxes)
 
