@@ -30,6 +30,7 @@ nav:
   - Safety:
       - own-environment.md
       - design.md
+      - imperfect.md
       - filter.md
       - extending.md
       - proving.md
