@@ -7,6 +7,7 @@ _TASKS: dict[str, tuple[str, str | None]] = {
     "ACC-v0": ("drcbf_gym.envs.acc.env:CarEnv", "drcbf_gym.envs.acc.vector:CarVectorEnv"),
     "UAV-v0": ("drcbf_gym.envs.uav.quadrotor:QuadrotorEnv", None),
     "UAVArena-v0": ("drcbf_gym.envs.uav.quadrotor:ArenaEnv", None),
+    "Quadrotor-v0": ("drcbf_gym.envs.uav.rotors:RotorEnv", None),
     "UAVPoint-v0": (
         "drcbf_gym.envs.uav.point:PointEnv",
         "drcbf_gym.envs.uav.vector:PointVectorEnv",

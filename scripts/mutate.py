@@ -169,16 +169,16 @@ FAULTS = {
 # Each term of the backup verifier's bound, dropped in turn: its file, its text, and what is left.
 TERMS = {
     "the remainder of the slopes": (
-        "model",
-        "Interval.of(slices) * reach[j]",
-        "Interval.of(slices) * _ZERO",
+        "tube",
+        "work.results[i] / plant.slices",
+        "0.0",
     ),
     "the size of a jump": (
         "model",
         "known | dict(zip(held, enclose(held, box | known), strict=True))",
         "known",
     ),
-    "the variation of h": ("model", "own) * Interval.of(half)", "own) * _ZERO"),
+    "the variation of h": ("model", "]) * Interval.of(half)", "]) * _ZERO"),
     "the mean disturbance": (
         "tube",
         "fresh[i, j] *= plant.table[DISTURBANCE, j]",
@@ -206,7 +206,7 @@ TERMS = {
         "v[_RADII, size + j]",
     ),
     "the pending inputs": ("tube", "loop[i, i + m] = 1.0", "loop[i, i + m] = 0.0"),
-    "an uncertain parameter's remainder": ("model", "row + columns[outer:]", "row"),
+    "an uncertain parameter's remainder": ("model", "row + columns[self._h.size2() :]", "row"),
     "the command's spread": (
         "tube",
         "<= command - spread and command + spread <=",

@@ -94,7 +94,10 @@ class SafetyTask:
         notes: Sentences on what the environment's safety rests on that is measured, not proved.
         parameters: The attribute that holds the values of the system's `parameters`, by name.
         noise: Bounds on the error in `state`. A filter that allows for less guarantees nothing.
-        delay: The steps before an action takes effect. Nor does a filter that expects another.
+        delay: The steps before an action takes effect, if known. Nor does a filter that expects
+            another number.
+        tube: The attribute that `DRCBFWrapper` sets to a backup plan's tube, for drawing. That has
+            a row for each step ahead, of the least and then the greatest state.
     """
 
     filters: Filter | Filters
@@ -112,7 +115,8 @@ class SafetyTask:
     notes: Sequence[str] = ()
     parameters: str | None = None
     noise: Bounds | None = None
-    delay: int = 0
+    delay: int | None = None
+    tube: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.filters, Filter):

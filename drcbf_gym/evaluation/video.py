@@ -77,8 +77,17 @@ def record_video(
             run = partial(_played, tested, chosen, whole(seed or 0, "seed", 0), steps)
         stride = math.ceil(speed / dt / _FASTEST - 1e-9)
         shown = range(first, first + steps + 1, stride)
-        with video_writer(out, speed / dt / stride, len(shown)) as add:
-            return run(lambda step: add(_frame(tested)) if step in shown else None)
+        with video_writer(out, speed / dt / stride, len(shown) + 1) as add:
+            last = first + steps
+
+            def show(step: int) -> None:
+                if step in shown or step == last:
+                    add(_frame(tested))
+
+            trace = run(show)
+            if first <= (end := len(trace.margins)) < last and end not in shown:
+                add(_frame(tested))  # the episode's end, which may be a crash
+            return trace
 
 
 def _played(
@@ -107,6 +116,7 @@ def _frame(tested: EnvUnderTest) -> np.ndarray:
 
 
 _MOST_GIF_FRAMES = 3000  # a GIF is put together in memory
+_LAST_FRAME = 1000  # ms, so that an ending is seen before the loop starts again
 
 Frames = Callable[[np.ndarray], Any]
 
@@ -135,7 +145,8 @@ def _gif(path: Path, rate: float) -> Iterator[Frames]:
     frames: list[Any] = []
     method = Image.Quantize.FASTOCTREE
     yield lambda frame: frames.append(Image.fromarray(frame).quantize(method=method))
-    frames[0].save(path, save_all=True, append_images=frames[1:], duration=1000 / rate, loop=0)
+    durations = [*[1000 / rate] * (len(frames) - 1), max(1000 / rate, _LAST_FRAME)]
+    frames[0].save(path, save_all=True, append_images=frames[1:], duration=durations, loop=0)
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from drcbf_gym.safety.system import Equations, System, extend, input_limits
 
 MOST_DELAY = 20  # steps
 _PIECES = 8  # Euler steps in a step
-_FAR = 1e6  # the least size up to which a state with no limit is predicted
+FAR = 1e6  # the least size up to which a state with no limit is predicted
 _RATE_ERROR = 1e-10  # of a rate's greatest size: what evaluating it may cost
 _PADDING = 1 + 2.0**-30  # covers the rounding of the bounds' own sums
 
@@ -177,7 +177,7 @@ class Estimator:
 
         endless = np.tile([[-math.inf], [math.inf]], n)
         domain = np.array([system.domain.low, system.domain.high]) if system.domain else endless
-        self._far = np.maximum(16 * np.abs(np.nan_to_num(domain, posinf=0, neginf=0)).max(0), _FAR)
+        self._far = np.maximum(16 * np.abs(np.nan_to_num(domain, posinf=0, neginf=0)).max(0), FAR)
         margin = np.zeros(n)
         for _ in range(8):
             region = domain + np.outer([-1, 1], margin)

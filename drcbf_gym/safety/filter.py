@@ -196,8 +196,8 @@ class SafetyFilter(Filter):
             outcome = self._switch.one(x, action, outcome)
         return _new_tuple(FilterResult, (action, _STATUSES[outcome], self._guarantees[outcome]))
 
-    def memory(self, batch: tuple[int, ...], saturation: Bounds | None = None) -> Induction | None:
-        return None if self._qp.is_exact else Induction(self, batch, saturation)
+    def memory(self, batch: tuple[int, ...]) -> Induction | None:
+        return None if self._qp.is_exact else Induction(self, batch)
 
     def contains(self, x: ArrayLike, parameters: Values = None) -> Any:
         holds = self._qp.holds_from(joined(self.system, x, parameters)).all(axis=-1)

@@ -120,7 +120,7 @@ class Filter(ABC):
         """The compiled QP of a `SafetyFilter`, for the library's own use."""
         return None
 
-    def memory(self, batch: tuple[int, ...], saturation: Bounds | None = None) -> "Memory | None":
+    def memory(self, batch: tuple[int, ...]) -> "Memory | None":
         """What a loop must remember for this filter, if anything. For the library's own use."""
         return None
 

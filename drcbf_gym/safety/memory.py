@@ -24,12 +24,16 @@ class Memory:
 
     Attributes:
         arrived: For each row, the input that reaches the plant in the step last decided.
+        saturation: The values at which the plant holds each state, if it does.
     """
+
+    saturation: Bounds | None = None
 
     def __init__(self, safety: Filter, batch: tuple[int, ...]) -> None:
         system, count, noise = safety.system, math.prod(batch), safety.noise
         self.batch, self._idle = batch, idle_input(system)
-        self._seen = np.full((count, len(system.extended.states)), np.nan)  # NaN during a step
+        self._seen = np.full((count, len(system.extended.states)), np.nan)  # NaN until it is seen
+        self._stepping = np.zeros(count, bool)  # the rows whose step has not been judged yet
         self._pending = np.tile(self._idle, (count, safety.delay, 1))
         self.arrived, self._apart = np.tile(self._idle, (count, 1)), np.zeros(self._seen.shape[1])
         if noise is not None:
@@ -42,6 +46,7 @@ class Memory:
         """
         z, rows = np.array(z, np.float64, ndmin=2), self._flags(mask)
         self._seen[rows], self._pending[rows] = z[rows], self._idle
+        self._stepping[rows] = False
         found = self._start(z, rows, is_true)
         return found if self.batch else bool(found[0])
 
@@ -58,6 +63,7 @@ class Memory:
         if not is_same.all():
             self.forget(rows & ~is_same)
         z[is_same], self._seen[rows] = self._seen[is_same], np.nan
+        self._stepping[:] = rows
         actions, statuses, guaranteed = self._decide(z, u, rows)
         queue = np.concatenate([self._pending, actions[:, None]], axis=1)
         self.arrived, self._pending[rows] = queue[:, 0], queue[rows, 1:]
@@ -72,13 +78,17 @@ class Memory:
 
     def observe(self, z: Array, seen: Any = None) -> np.ndarray:
         """Note where each step has ended. Returns, for each row, whether that refutes a proof."""
-        z, ended = np.atleast_2d(z), self._flags(seen) & np.isnan(self._seen[:, 0])
+        z, ended = np.atleast_2d(z), self._flags(seen) & self._stepping
+        self._stepping[:] = False
         self._seen[ended] = z[ended]
         return ended & self._is_off(z)
 
     def forget(self, mask: Any) -> None:
         """Void what is proved. The pending inputs still arrive."""
         raise NotImplementedError
+
+    def tube(self) -> Array | None:
+        return None
 
     def copy(self) -> Self:
         other = copy.copy(self)
@@ -105,11 +115,9 @@ class Induction(Memory):
     step was guaranteed, or because boxes that hold it until then lie in the safe set.
     """
 
-    def __init__(
-        self, safety: "SafetyFilter", batch: tuple[int, ...], saturation: Bounds | None
-    ) -> None:
+    def __init__(self, safety: "SafetyFilter", batch: tuple[int, ...]) -> None:
         super().__init__(safety, batch)
-        self._safety, self._saturation = safety, saturation
+        self._safety = safety
         self._held = np.zeros(len(self._seen), bool)
 
     def forget(self, mask: Any) -> None:
@@ -117,13 +125,13 @@ class Induction(Memory):
 
     def _start(self, z: Array, rows: np.ndarray, is_true: bool) -> np.ndarray:
         qp = self._safety.qp
-        forecast = qp.estimator.forecast(z, self._pending, self._saturation, is_true)
+        forecast = qp.estimator.forecast(z, self._pending, self.saturation, is_true)
         self._held[rows] = qp.holds_until(forecast, is_true)[rows].all(axis=-1)
         return self._held.copy()
 
     def _decide(self, z: Array, u: Array, rows: np.ndarray) -> FilterResult:
         qp = self._safety.qp
-        forecast = qp.estimator.forecast(z, self._pending, self._saturation)
+        forecast = qp.estimator.forecast(z, self._pending, self.saturation)
         if (doubted := rows & ~self._held).any():
             self._held[doubted] = qp.holds_until(forecast)[doubted].all(axis=-1)
         actions, statuses, guaranteed = self._safety.answer(forecast.estimate, u)

@@ -52,6 +52,10 @@ def traced_on(system: "System", function: Callable[..., Any], role: str, inputs:
     takes_p = not isinstance(function, Traced) and _required(function) > 1 + bool(inputs)
     if missing := [name for name, length in own if (name, length) not in layout]:
         raise TracingError(f"{role} reads p.{missing[0]}. Declare it in the System as it was.")
+    if layout and _has_default_p(function, layout):
+        raise TracingError(
+            f"{role} has a default for p, so it would never see the parameters. Remove the default."
+        )
     if takes_p and not layout:
         raise TracingError(
             f"{role} takes one argument too many. If that is p, give the System parameters= or "
@@ -142,10 +146,22 @@ def _checked(name: str, given: Any, bounds: Bounds, batch: tuple[int, ...]) -> A
     return value
 
 
+def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
 def _required(function: Any) -> int:
     """How many positional arguments have no default."""
-    try:
-        found = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 0
+    found = _arguments(function).values()
     return sum(p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in found)
+
+
+def _has_default_p(function: Any, layout: Layout) -> bool:
+    """One that stands in for the parameters, and not a loop's variable that is bound as `p=p`."""
+    if (p := _arguments(function).get("p")) is None or p.default is p.empty:
+        return False
+    names = [name for name, _ in layout if not hasattr(np.ndarray, name)]
+    return p.default is None or any(hasattr(p.default, name) for name in names)

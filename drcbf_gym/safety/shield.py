@@ -131,6 +131,11 @@ class Shield:
     def arrived(self) -> Array | None:
         return None if self._step is None else self._step[..., self._size : -self._size].copy()
 
+    @property
+    def tube(self) -> Array | None:
+        """Boxes that hold one plant under its stored backup plan, of shape (steps, 2, states)."""
+        return self._memory.tube() if self._memory else None
+
     def reset(self, x: ArrayLike, mask: ArrayLike | None = None, parameters: Values = None) -> Any:
         """Start an episode at x, or in those rows where `mask` is true.
 
@@ -152,7 +157,9 @@ class Shield:
         states = self._observed(x)
         safety, rows = self.safety_filter, ... if mask is None else np.asarray(mask)
         if self._memory is None or self._memory.batch != x.shape[:-1]:
-            self._memory = safety.memory(x.shape[:-1], self.loop.saturation)
+            self._memory = safety.memory(x.shape[:-1])
+        if self._memory:
+            self._memory.saturation = self.loop.saturation
         inside = self._memory.reset(x, mask) if self._memory else call_at(safety.contains, states)
         self._is_compared = False
         if np.all(np.asarray(inside)[rows]):  # a start that is drawn again need not pay for this
@@ -366,8 +373,8 @@ class Shield:
 
     @loop.setter
     def loop(self, loop: Loop) -> None:
-        if self._memory and loop.saturation != self._loop.saturation:
-            self._memory = self.safety_filter.memory(self._memory.batch, loop.saturation)
+        if self._memory:
+            self._memory.saturation = loop.saturation
         self._loop = loop
         vars(self).pop("_monitor", None)
 
@@ -406,7 +413,8 @@ class Shield:
             elif self._memory and status in SOLVED:
                 cause = (
                     "Under noise, delay or uncertainty the true state is not known to be in the "
-                    "safe set, or is too far from the domain to be predicted."
+                    "safe set, as after a change of parameters near its edge, or is too far from "
+                    "the domain to be predicted."
                 )
             self._warn_once(
                 "status",

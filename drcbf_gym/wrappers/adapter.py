@@ -35,6 +35,9 @@ _REPEATERS = {
     "StickyAction",
     "StickyActionEnv",
 }
+# What `gym.make` puts around an environment, with their base classes.
+_PLAIN_WRAPPERS = {"OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "RecordConstructorArgs"}
+_PLAIN_WRAPPERS |= {"Wrapper", "Env", "Generic", "object"}
 ACTION_WRAPPER = "an ActionWrapper"
 
 
@@ -120,7 +123,11 @@ class Adapter:
             return {}
         inputs = self.shield.arrived
         assert inputs is not None
-        return {"arrived_action": self.binding.action_map.to_actions(inputs).reshape(shape)[()]}
+        action_map = self.binding.action_map
+        found = action_map.to_actions(inputs)
+        if isinstance(action_map, DiscreteMap):  # the input before the first may be no action's
+            found = np.where((action_map.to_inputs(found) == inputs).all(axis=-1), found, -1)
+        return {"arrived_action": found.reshape(shape)[()]}
 
     def _attribute(self, env: Any, name: str) -> Any:
         return getattr(env.unwrapped, name)
@@ -233,7 +240,7 @@ def bind(
             "Leave env_dt out."
         )
     void = _why_too_coarse(safety, action_map) or wrong_order(member.wrappers, task is not None)
-    void = void or _why_unlike(safety, task, has_state)
+    void = void or _why_unlike(safety, task, has_state, member.wrappers)
     return Binding(safety, action_map, step, _stripped(task), is_own_filter, void)
 
 
@@ -319,8 +326,16 @@ def _within_reach(safety: Filter, reachable: Bounds) -> Filter:
     )  # it has no dt, and so no noise or delay
 
 
-def _why_unlike(safety: Filter, task: SafetyTask | None, has_state: bool) -> str:
-    if task and task.delay and task.delay != safety.delay:
+def _why_unlike(
+    safety: Filter, task: SafetyTask | None, has_state: bool, wrappers: dict[str, str]
+) -> str:
+    # A wrapper of the user's own may add to the delay, and then only the monitor can tell.
+    may_add = bool(wrappers.keys() - _PLAIN_WRAPPERS)
+    if (
+        task
+        and task.delay is not None
+        and (safety.delay < task.delay or (safety.delay > task.delay and not may_add))
+    ):
         return (
             f"the environment delays each action by {task.delay} steps, and the filter expects "
             f"{safety.delay}. Build the filter with delay={task.delay}"

@@ -71,6 +71,8 @@ class SingleAdapter(Adapter):
         if task and task.highlight:
             setattr(env.unwrapped, task.highlight, correction > 0)
         latency = perf_counter_ns() - began
+        if task and task.tube and env.render_mode:
+            setattr(env.unwrapped, task.tube, self.shield.tube)
 
         observation, reward, terminated, truncated, info = env.step(applied.copy())
 

@@ -1,5 +1,7 @@
 """Values that are known at run time, and values that are only bounded."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -81,6 +83,25 @@ def test_a_defaulted_argument_never_receives_p():
     assert [each[0] for each in levels] == [0.75, 0.5]
     with pytest.raises(TracingError, match="If that is p"):
         SafetyFilter(cart(), barriers, DT)
+
+
+def test_a_default_that_would_hide_the_parameters_is_refused():
+    nominal = SimpleNamespace(mass=[1.0])
+    with pytest.raises(TracingError, match="Remove the default"):
+        cart(uncertain=MASS).replace(dynamics=lambda x, u, p=nominal: [x[1], u[0] / p.mass[0]])
+    bound = KDRCBF(lambda x, p=(0.5, 0): x[0] - p[0], (1, 1))
+    assert SafetyFilter(cart(uncertain=MASS), bound, DT).levels([1, 0])[0][0] == 0.5
+
+
+@pytest.mark.filterwarnings("ignore::drcbf_gym.wrappers.SafetyWarning")
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_row_that_sits_a_step_out_keeps_no_proof_for_other_parameters(kind):
+    shield, x, u = Shield(guarded(kind, "all")), np.array([[0.9, 0], [0.9, 0]]), np.zeros((2, 1))
+    before, after = {"wall": [0.5, 0.5]}, {"wall": [0.5, 0.905]}
+    assert shield.reset(x, parameters=before).all()
+    shield(x, u, parameters=before), shield.check(x, seen=[True, False])
+    shield(x, u, [True, False], after), shield.check(x)
+    assert shield(x, u, parameters=after).guaranteed.tolist() == [True, False]
 
 
 def test_a_snapshot_follows_its_parameters_by_name_into_another_system():

@@ -105,6 +105,9 @@ def test_the_car_with_a_radar_and_a_delay_is_proved_and_the_plain_filter_violate
         env = DRCBFWrapper(gym.make("DRCBF/ACC-v0", **RADAR), safety_filter=plain)
     (unsafe,) = evaluate(env, episodes=4)["methods"].values()
     assert unsafe["violations"] > 0 and unsafe["steps_not_guaranteed"] == unsafe["steps"]
+    told = DRCBFWrapper(gym.make("DRCBF/ACC-v0", **RADAR)).safety_filter
+    with pytest.warns(SafetyWarning, match="by 0 steps, and the filter expects 2"):
+        DRCBFWrapper(gym.make("DRCBF/ACC-v0"), safety_filter=told)
     with pytest.warns(SafetyWarning, match="more noise than the filter allows"):
         DRCBFWrapper(gym.make("DRCBF/ACC-v0", sensor_noise=(0.3, 0)), safety_filter=plain)
 

@@ -70,6 +70,7 @@ def car_task(
         saturation_proof="the car's speed limits, in docs/guarantee.md",
         unsaturated=Bounds([-np.inf, slowing, -np.inf], [np.inf, fastest, np.inf]),
         is_exact=True,
+        delay=0,
         highlight="highlight",
     )
 

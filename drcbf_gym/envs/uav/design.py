@@ -69,6 +69,7 @@ def drone_task(scene: Scene) -> SafetyTask:
         action_map=ActionMap(task.action_space(), _inputs(scene)),
         presets=_PRESETS if scene.arena_size == math.inf else _ARENA_PRESETS,
         is_exact=True,
+        delay=0,
         alarm=None if scene.is_point else "alarm",
         highlight="highlight",
         notes=_POINT_NOTES if scene.is_point else _QUADROTOR_NOTES,
@@ -93,7 +94,7 @@ def drone_system(scene: Scene) -> System:
         bound = np.concatenate([np.full(3, POINT_DISTURBANCE), bound])
 
     def drift(x: Any) -> list[Any]:
-        return [*x[3:6], *(_paper_drift(x) if scene.is_point else (0, 0, 0)), *[0] * len(centres)]
+        return [*x[3:6], *(paper_drift(x) if scene.is_point else (0, 0, 0)), *[0] * len(centres)]
 
     return System(
         states=("x", "y", "z", "vx", "vy", "vz", *centres),
@@ -133,7 +134,7 @@ def drone_filter(scene: Scene, method: str) -> SafetyFilter:
     return forget_originals(SafetyFilter(drone_system(scene), barriers, CONTROL_DT, escape=escape))
 
 
-def _paper_drift(x: Any) -> tuple[Any, Any, Any]:
+def paper_drift(x: Any) -> tuple[Any, Any, Any]:
     return (
         -0.1 * np.cos(0.08 * x[0]),
         0.2 * np.sin(0.05 * x[1]) * np.cos(0.1 * x[2]),

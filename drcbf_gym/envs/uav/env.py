@@ -64,13 +64,15 @@ class DroneEnv(Drones, SingleEnv):
     metadata = SingleEnv.metadata | {"render_fps": 50}
     _defaults: ClassVar[dict[str, Any]]
     _free: frozenset[str] = frozenset()  # the arguments that the user has left to the adversary
+    _has_crashed = False
+    tube: Array | None = None  # of the filter's backup plan, which only the picture reads
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         super().__init__(render_mode, "Drone", self.dt)
         self._scenario = Scenario(self._defaults, arguments)
         self._link = self._scenario.link(arguments, 1)
         self._free = frozenset(self._defaults.keys() - arguments.keys())
-        self.action_space = task.action_space()
+        self.action_space = task.action_space(4 if self.scene.has_rotors else 3)
         self.observation_space = task.observation_space(self.scene)
         self._state = np.zeros(6 + 3 * self.scene.obstacles)
         self._episodes = np.zeros(1, EPISODE)
@@ -96,7 +98,7 @@ class DroneEnv(Drones, SingleEnv):
     @property
     def obstacles(self) -> Array:
         """A row for each obstacle's centre."""
-        return self.state[6:].reshape(-1, 3)
+        return self._state[6:].reshape(-1, 3).copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -107,6 +109,7 @@ class DroneEnv(Drones, SingleEnv):
         observation = self._blank_observation()
         margin = self._begin(observation)
         self._started, self.highlight = True, False
+        self._has_crashed, self.tube = margin < 0, None
         self._trail.clear()
         self._show()
         return observation, {"cost": float(margin < 0), "margin": margin, "is_success": False}
@@ -114,14 +117,18 @@ class DroneEnv(Drones, SingleEnv):
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise ResetNeeded(NEEDS_RESET)
-        is_plain = type(action) is np.ndarray and action.shape == (3,) and action.dtype.char in "fd"
-        x, y, z = action.tolist() if is_plain else (math.nan,) * 3
-        if math.isnan(x + y + z):
-            x, y, z = real_array(action, "The action", (3,)).tolist()
-            if any(map(math.isnan, (x, y, z))):
+        shape = self.action_space.shape or ()
+        is_plain = (
+            type(action) is np.ndarray and action.shape == shape and action.dtype.char in "fd"
+        )
+        values = action.tolist() if is_plain else [math.nan]
+        if math.isnan(sum(values)):
+            values = real_array(action, "The action", shape).tolist()
+            if any(map(math.isnan, values)):
                 raise ValueError(NAN_ACTION.format(""))
         observation = self._blank_observation()
-        reward, margin, terminated, truncated, success = self._advance(x, y, z, observation)
+        reward, margin, terminated, truncated, success = self._advance(values, observation)
+        self._has_crashed = margin < 0
         self._show()
         info = {"cost": 1.0 if margin < 0 else 0.0, "margin": margin, "is_success": success}
         return observation, reward, terminated, truncated, info
@@ -169,8 +176,8 @@ class DroneEnv(Drones, SingleEnv):
         scenario.settings["motion"] = GIVEN_MOTION
 
     def _frame(self) -> NDArray[np.uint8]:
-        trail, orientation = np.array(self._trail), self._pose()[1]
-        return draw(self.scene, self._state, self._episodes[0], trail, orientation, self.highlight)
+        world, trail = (self.scene, self._state, self._episodes[0]), np.array(self._trail)
+        return draw(*world, trail, self._pose()[1], self.highlight, self._has_crashed, self.tube)
 
     def _show(self) -> None:
         if self.render_mode is not None:
@@ -185,7 +192,7 @@ class DroneEnv(Drones, SingleEnv):
         """Put the drone at the state just drawn, observe it, and return the margin."""
         raise NotImplementedError
 
-    def _advance(self, x: float, y: float, z: float, observation: Floats) -> Outcome:
+    def _advance(self, action: list[float], observation: Floats) -> Outcome:
         """Fly one step of this action, which may lie beyond ±1."""
         raise NotImplementedError
 

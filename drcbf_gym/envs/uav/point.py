@@ -34,7 +34,8 @@ class PointEnv(DroneEnv):
             begin(self.measured_state, self._episodes, self._scenario.settings, 0, observation)
         return margin
 
-    def _advance(self, x: float, y: float, z: float, observation: Floats) -> Outcome:
+    def _advance(self, action: list[float], observation: Floats) -> Outcome:
+        x, y, z = action
         if self._scenario.has_functions:
             self._scenario.ask_functions(self._episodes[0], self._state[:6], self._state)
         settings = self._scenario.settings
@@ -76,7 +77,8 @@ def advance(
     start, velocity = vector_at(state, 0), vector_at(state, 3)
     hazards.steer(state, episode, settings, start)
     action = (min(max(x, -1.0), 1.0), min(max(y, -1.0), 1.0), min(max(z, -1.0), 1.0))
-    held = add(scale(action, POINT_ACCELERATION), _wind(state, episode, settings), settings.scale)
+    wind = box_wind(state, episode, settings, POINT_DISTURBANCE)
+    held = add(scale(action, POINT_ACCELERATION), wind, settings.scale)
 
     # The drift varies over tens of metres, so within a step it is a parabola in time.
     acceleration = add(held, drift(start), 1.0)
@@ -108,11 +110,12 @@ def _moved(
 
 
 @inner
-def _wind(state: Array, episode: Record, settings: Record) -> Vector:
+def box_wind(state: Array, episode: Record, settings: Record, most: float) -> Vector:
+    """This step's wind, for one that is bounded on each axis."""
     if settings.wind == GUSTS:
-        return vector_at(episode.gusts[episode.steps // episode.gust_steps % GUST_COUNT], 0)
+        gust = vector_at(episode.gusts[episode.steps // episode.gust_steps % GUST_COUNT], 0)
+        return scale(gust, most / POINT_DISTURBANCE)
     if settings.wind == WORST:
         x, y, z = hazards.nearest(state, episode, settings, vector_at(state, 0), 0.0)[1]
-        most = POINT_DISTURBANCE
         return math.copysign(most, x), math.copysign(most, y), math.copysign(most, z)
     return vector_at(episode.wind, 0) if settings.wind == GIVEN_WIND else ZERO

@@ -51,14 +51,14 @@ class QuadrotorEnv(DroneEnv):
         _observe(*world, self._described(), observation)
         return _nearest(*world, *self.flight.body.position)[0]
 
-    def _advance(self, x: float, y: float, z: float, observation: Floats) -> Outcome:
+    def _advance(self, action: list[float], observation: Floats) -> Outcome:
         flight, world = self.flight, (self._state, self._episodes, self._scenario.settings)
         before = flight.body.position
         if self._scenario.has_functions:
             body = np.array([*before, *flight.body.velocity])
             self._scenario.ask_functions(self._episodes[0], body, self._state)
         toward = _nearest(*world, *before)[1] if self._seeks_hazards else None
-        flight.step([MAX_ACCELERATION * min(max(each, -1.0), 1.0) for each in (x, y, z)], toward)
+        flight.step([MAX_ACCELERATION * min(max(each, -1.0), 1.0) for each in action], toward)
         outcome, is_speeding = _finish(*world, self._described(), flight.path, observation, *before)
         if not self._alarm and flight.distance > TUBE:
             self._alarm = (

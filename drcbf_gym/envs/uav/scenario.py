@@ -44,6 +44,7 @@ _SHARED: dict[str, Any] = {
     "obstacle_speed": 0.5,
     "episode_seconds": 20.0,
 }
+_STILL = {"obstacle_motion": "still", "obstacle_speed": 0.0}
 POINT = _SHARED | {"obstacle_radius": 1.0} | ARGUMENTS
 OPEN_AIR = _SHARED | {"ceiling": 6.0}
 ARENA = OPEN_AIR | {
@@ -53,17 +54,20 @@ ARENA = OPEN_AIR | {
     "episode_seconds": 30.0,
 }
 
+ROTORS = {name: value for name, value in ARENA.items() if name not in _STILL}
+ROTORS |= {"obstacles": 3, "arena_size": 10.0, "ceiling": 4.0, "episode_seconds": 15.0}
+
 
 class Scenario:
-    """`defaults` is `POINT`, `OPEN_AIR` or `ARENA`, and names the arguments that are allowed."""
+    """`defaults` is one of the four above, and names the arguments that are allowed."""
 
     def __init__(self, defaults: dict[str, Any], given: dict[str, Any]) -> None:
         if unknown := given.keys() - defaults.keys():
             raise TypeError(
                 f"Unknown argument {min(unknown)!r}. This drone takes {', '.join(defaults)}."
             )
-        arguments = defaults | given
-        self.scene = scene = _scene(arguments)
+        arguments = _STILL | defaults | given
+        self.scene = scene = _scene(arguments, "obstacle_motion" not in defaults)
         self.wind = _choice(arguments, "disturbance", WINDS, "(time, position, velocity)")
         self.motion = _choice(arguments, "obstacle_motion", MOTIONS, "(time, position, centres)")
         self.scale = not_negative(arguments["disturbance_scale"], "disturbance_scale")
@@ -124,12 +128,12 @@ class Scenario:
             given = self.motion(time, body[:3].copy(), state[6:].reshape(count, 3).copy())
             name = f"The obstacle_motion function's value at {time:.2f} s"
             episode["velocities"][:count] = real_array(given, name, (count, 3), finite=True)
-        if callable(self.wind) and self.scene.is_point:
+        if callable(self.wind) and (most := self.scene.wind_on_each_axis):
             name = f"The disturbance function's value at {time:.2f} s"
             wind = as_vector(self.wind(time, body[:3].copy(), body[3:].copy()), name)
-            if max(map(abs, wind)) > POINT_DISTURBANCE:
+            if max(map(abs, wind)) > most:
                 raise ValueError(
-                    f"{name} is {wind}. Keep each axis within ±{POINT_DISTURBANCE:g} m/s², and "
+                    f"{name} is {wind}. Keep each axis within ±{most:g} m/s², and "
                     "use disturbance_scale to go beyond the declared bound."
                 )
             episode["wind"] = wind
@@ -147,7 +151,7 @@ def _choice(
     return value
 
 
-def _scene(arguments: dict[str, Any]) -> Scene:
+def _scene(arguments: dict[str, Any], has_rotors: bool) -> Scene:
     count = arguments["obstacles"]
     if (
         isinstance(count, bool)
@@ -160,8 +164,17 @@ def _scene(arguments: dict[str, Any]) -> Scene:
         for name in ("obstacle_radius", "arena_size", "ceiling", "episode_seconds")
     }
     speed = not_negative(arguments["obstacle_speed"], "obstacle_speed")
-    scene = Scene("ceiling" not in arguments, int(count), obstacle_speed=speed, **sizes)
+    scene = Scene(
+        "ceiling" not in arguments, int(count), obstacle_speed=speed, has_rotors=has_rotors, **sizes
+    )
 
+    if has_rotors and (
+        scene.ceiling < scene.lowest_ceiling or width(scene) < smallest_width(scene)
+    ):
+        raise ValueError(
+            f"This scene is too small. It needs a ceiling of {scene.lowest_ceiling:g} m, and with "
+            f"this obstacle_radius an arena_size of {_rounded_up(smallest_width(scene))} m."
+        )
     these = f"obstacles of radius {scene.obstacle_radius:g} m at {speed:g} m/s"
     if scene.ceiling < scene.lowest_ceiling:
         raise ValueError(

@@ -16,7 +16,10 @@ MOST_OBSTACLES = 16
 
 POINT_ACCELERATION = 4.0  # m/s², each axis
 POINT_DISTURBANCE = 1.0  # m/s², each axis
+ROTOR_WIND = 0.5  # m/s², each axis, where the agent flies the rotors
 LARGEST_DRIFT = 0.2  # m/s², on any axis of the paper's drift terms
+
+_HIGHEST_START, _ROTOR_ROOM = 1.8, 0.8  # m; a backup plan's tube fits in the second
 
 # The manoeuvre. Its brake eases off over more than a step, so that it never overshoots.
 EASING = 1.5 * CONTROL_DT  # s
@@ -35,6 +38,7 @@ class Scene:
         obstacle_speed: The limit on each horizontal axis of an obstacle's velocity, in m/s.
         arena_size: From wall to wall, or infinite for no walls.
         ceiling: Infinite for the point mass, which has no floor either.
+        has_rotors: Whether the agent flies the rotors, and the filter guards the body itself.
     """
 
     is_point: bool
@@ -44,6 +48,12 @@ class Scene:
     arena_size: float
     ceiling: float
     episode_seconds: float
+    has_rotors: bool = False
+
+    @property
+    def wind_on_each_axis(self) -> float | None:
+        """None where the wind is bounded by a ball."""
+        return POINT_DISTURBANCE if self.is_point else ROTOR_WIND if self.has_rotors else None
 
     @property
     def acceleration(self) -> float:
@@ -71,8 +81,8 @@ class Scene:
     @property
     def keep_out(self) -> float:
         """The least distance from the filtered point to an obstacle's centre."""
-        if self.is_point:
-            return self.obstacle_radius
+        if self.is_point or self.has_rotors:
+            return self.obstacle_radius + self.body_radius
         lag = CORNER_CUT + LAG * self.closing_speed
         return self.obstacle_radius + BODY_RADIUS + TUBE + lag
 
@@ -101,12 +111,16 @@ class Scene:
 
     @property
     def lowest_ceiling(self) -> float:
+        if self.has_rotors:
+            return _HIGHEST_START + _ROTOR_ROOM
         overshoot = TUBE_SPEED * (CONTROL_DT + EASING) + TUBE_SPEED**2 / (2 * self.braking)
         return self.hover_altitude + overshoot + BODY_RADIUS + TUBE
 
     @property
     def room(self) -> float:
         """How far obstacles start from the drone, which is then safe at rest, and from the goal."""
+        if self.has_rotors:
+            return self.keep_out + _ROTOR_ROOM
         climb = self.safe_altitude - BAND[0] + CLIMB_SPEED**2 / (2 * self.braking)
         creep = self.obstacle_speed + self.acceleration * EASING
         escaping = math.sqrt(2) * creep * climb / CLIMB_SPEED

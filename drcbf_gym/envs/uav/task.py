@@ -21,6 +21,7 @@ CRASH_PENALTY = 10.0
 TIME_PENALTY = 5.0  # over a whole episode: less than a crash, so that ending early never pays
 
 OWN, EACH_OBSTACLE, HASTE, QUADROTOR_EXTRAS = 10, 4, 4, 14  # entries of the observation
+ROTOR_EXTRAS = 11
 _OBSERVATION_BOUND = 10.0
 _BRAKING, _KNEE = APPROACH.deceleration, APPROACH.deceleration / APPROACH.slope
 _HASTE_SCALE = 0.5  # m/s
@@ -29,13 +30,13 @@ _CRUISE_SPEED = 1.8  # m/s
 _ARRIVAL_GAIN, _SPEED_GAIN = 1.5, 3.0  # 1/s
 
 
-def action_space() -> Space[Any]:
-    return Box(-1.0, 1.0, (3,), np.float32)
+def action_space(size: int = 3) -> Space[Any]:
+    return Box(-1.0, 1.0, (size,), np.float32)
 
 
 def observation_space(scene: Scene) -> Space[Any]:
     size = OWN + EACH_OBSTACLE * scene.obstacles + HASTE
-    size += 0 if scene.is_point else QUADROTOR_EXTRAS
+    size += 0 if scene.is_point else ROTOR_EXTRAS if scene.has_rotors else QUADROTOR_EXTRAS
     return Box(-_OBSERVATION_BOUND, _OBSERVATION_BOUND, (size,), np.float32)
 
 

@@ -22,6 +22,7 @@ class PointVectorEnv(Drones, BatchedEnv):
     """`num_envs` of `PointEnv`, whose arguments it takes."""
 
     metadata = BatchedEnv.metadata | {"render_fps": 50}
+    _crashed: frozenset[int] = frozenset()  # for drawing
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class PointVectorEnv(Drones, BatchedEnv):
         if self.render_mode is not None:
             for i, position in enumerate(self._states[:, :3].copy()):
                 self._trails[i].append(position)
+            self._crashed = frozenset(np.flatnonzero(margins < 0).tolist())
         self._start(ended.nonzero()[0].tolist(), {}, margins)
         if self._most_steps is not None:
             truncated |= self._episodes["steps"] >= self._most_steps
@@ -89,7 +91,8 @@ class PointVectorEnv(Drones, BatchedEnv):
 
     def _frame(self, member: int, highlight: bool) -> NDArray[np.uint8]:
         state, episode = self._states[member], self._episodes[member]
-        return draw(self.scene, state, episode, np.array(self._trails[member]), LEVEL, highlight)
+        trail, has_crashed = np.array(self._trails[member]), member in self._crashed
+        return draw(self.scene, state, episode, trail, LEVEL, highlight, has_crashed, None)
 
     def _start(self, drones: list[int], given: dict[str, Array], margins: Array) -> None:
         scenario, episodes = self._scenario, self._episodes
@@ -98,6 +101,7 @@ class PointVectorEnv(Drones, BatchedEnv):
             margins[i] = point.begin(state, episodes, scenario.settings, i, self._observations[i])
             if self.render_mode is not None:
                 self._trails[i] = deque([state[:3]], TRAIL_STEPS)
+                self._crashed -= {i}
         if self._link:
             self._link.after_reset(self._generators_of(drones))
             self._observe_measured(drones)

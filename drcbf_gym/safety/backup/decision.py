@@ -45,7 +45,7 @@ _NEAR = 0.05  # of an input's scale: a correction this small may not be needed a
 _FADING = 0.8  # of the room that an earlier tube took, at each step
 _WISH, _SPARE = VECTORS - 2, VECTORS - 1  # rows of `Work.vectors`
 
-_EXAMPLE = Plant._make([*[1] * 12, 1.0, 1.0, False, *[1] * 5, *np.zeros((2, TABLE_ROWS, 1))])
+_EXAMPLE = Plant._make([*[1] * 13, 1.0, 1.0, False, *[1] * 6, *np.zeros((2, TABLE_ROWS, 1))])
 
 
 @entry_point(

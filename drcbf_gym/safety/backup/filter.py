@@ -41,6 +41,7 @@ class Tuning:
         weights: The LQR's, for each state and input over its scale.
         rests: States and inputs at rest, end to end. The first has the most room.
         kept: The share of the domain that was found to have a plan.
+        slices: Into how many parts the verifier cuts the way out to a step's box. More are tighter.
     """
 
     steps: int
@@ -50,6 +51,7 @@ class Tuning:
     weights: Any
     rests: Any
     kept: float = 0.0
+    slices: int = 3
 
 
 class BackupFilter(Filter):
@@ -124,7 +126,7 @@ class BackupFilter(Filter):
         z = joined(self.system, x, parameters)
         return self.memory(z.shape[:-1]).reset(z, is_true=True)
 
-    def memory(self, batch: tuple[int, ...], saturation: Bounds | None = None) -> Plans:
+    def memory(self, batch: tuple[int, ...]) -> Plans:
         return Plans(self, batch)
 
     @cached_property
@@ -179,7 +181,7 @@ class BackupFilter(Filter):
         table = np.zeros((layout.TABLE_ROWS, max(map(len, rows.values()))))
         for index, values in rows.items():
             table[index, : len(values)] = values
-        programs = ("linear", "remainder", "floors", "advance", "slopes")
+        programs = ("linear", "remainder", "bend", "floors", "advance", "slopes")
         carries = m * (self._actions is not None)
         fields: list[Any] = [n, m, n + carries + m * self._delay, carries, self._delay]
         fields += [n * bool(self._noise), len(model.middle), len(model.half_ranges), count]
@@ -203,7 +205,7 @@ class BackupFilter(Filter):
         )
 
 
-_LENGTHS = ("steps", 2), ("block", 1), ("linger", 0)
+_LENGTHS = ("steps", 2), ("block", 1), ("linger", 0), ("slices", 1)
 
 
 def run_task(plant: layout.Plant, work: layout.Work, task: int, plan: Array, x: Array) -> int:

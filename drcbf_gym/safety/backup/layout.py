@@ -17,7 +17,7 @@ SENSOR, START = 8, 9  # for each state: the noise, and how far the first tube re
 GIVEN = 10  # the middle of each uncertain parameter, and then of each known one
 TABLE_ROWS = 11
 
-VECTORS, MATRICES, CANDIDATES = 25, exponential.MATRICES + 12, 3
+VECTORS, MATRICES, CANDIDATES = 26, exponential.MATRICES + 12, 3
 
 
 class Plant(NamedTuple):
@@ -35,12 +35,14 @@ class Plant(NamedTuple):
     steps: int  # of a plan. Its row `steps` is the rest point, and holds from then on.
     block: int  # the steps that the terminal set's proof spells out
     linger: int  # the steps at rest that the tube is followed for before that proof
+    slices: int  # of the way out to a step's box, each with its own bound on the slopes
     horizon: float  # the steps that a plan must cover
     dt: float  # 1 for a system that is given by its step
     is_update: bool  # whether it is
     # Addresses of the programs in model.py.
     linear: int
     remainder: int
+    bend: int
     floors: int
     advance: int
     slopes: int
@@ -121,9 +123,9 @@ def new_work(plant: Plant) -> Work:
         np.zeros((MATRICES, side, side)),
         np.zeros((2, rows, (plant.steps + plant.linger + 2) * fresh)),
         np.zeros((plant.block + 1, rows, fresh + 1)),
-        np.zeros(outputs + 3 * both),
+        np.zeros(outputs + 3 * both + 1),
         np.zeros(outputs),
         np.zeros((plant.steps + 1, outputs)),
         np.zeros((CANDIDATES, *plan_shape(plant))),
-        np.append(plant.table[GIVEN, : plant.given], np.zeros(outputs + 3 * both)),
+        np.append(plant.table[GIVEN, : plant.given], np.zeros(outputs + 3 * both + 1)),
     )

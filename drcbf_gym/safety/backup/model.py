@@ -1,4 +1,4 @@
-"""The backup filter's compiled expressions. Only `remainder` and `floors` are trusted.
+"""The backup filter's compiled expressions. Only `remainder`, `bend` and `floors` are trusted.
 
 Each reads the parameters first, and z is x and then u. An uncertain parameter counts as a
 disturbance about the value that is given for it, whose column of h depends on z. The rate F
@@ -16,8 +16,17 @@ import numpy as np
 from drcbf_gym.errors import DesignError
 from drcbf_gym.kernel.algebra import degree
 from drcbf_gym.kernel.derivatives import gradient, jumps
-from drcbf_gym.kernel.graph import Node, constant, is_finite, maximum, minimum, select, variables
-from drcbf_gym.kernel.intervals import Interval, enclose
+from drcbf_gym.kernel.graph import (
+    Node,
+    constant,
+    is_finite,
+    maximum,
+    minimum,
+    nudge,
+    select,
+    variables,
+)
+from drcbf_gym.kernel.intervals import ROUNDING, Interval, enclose
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.tracing import Traced
@@ -26,7 +35,6 @@ from drcbf_gym.safety.parameters import ends_of
 from drcbf_gym.safety.sets import Ball
 from drcbf_gym.safety.system import Equations, System
 
-_SLICES = 3  # of the way out to a disturbed tube's edge, each with its own bound on the slopes
 _MOST_PIECES = 640  # beyond which the verifier has no bound either
 _PIECES_IN_A_STAGE = 4  # of `pieces_for`, that one Runge-Kutta stage of the planner covers
 _ZERO = Interval.of(0)
@@ -88,9 +96,40 @@ class Model:
     def remainder(self) -> Program:
         """From `linear`'s results, a centre and a box's two ends to a bound on each entry of
 
-        F(z) + h(x)d − (F₀ + J₀(z − centre) + h₀d),   for z in the box and d in its range.
+        F(z) + h(x)d − (F₀ + J₀(z − centre) + h₀d),   for z in the box and d in its range,
+
+        once the mean of `bend` is added.
         """
+        n, count, outer = self._n, len(self.half_ranges), self._h.size2()
+        inputs, used, box, centre = self._step_box
+        values, _, _ = _mean_value(self._rates, box, self._known, centre, constant(1))
+        spread, bounds = enclose(self._spread, box | self._known), []
+        for i in range(n):
+            error = abs(values[i] - Interval.of(used[i]))
+            columns = used[n + n * len(self._z) + i * count :]
+            for j, half in enumerate(self.half_ranges[:outer].tolist()):
+                error += _miss(spread[i * outer + j], columns[j]) * Interval.of(half)
+            bounds.append(error.high)
+        return Program(inputs, bounds)
+
+    @cached_property
+    def bend(self) -> Program:
+        """From the same and a share, to what the slopes add if they are as within that share of
+        the way from the centre to the box's edge."""
         n, size, count = self._n, len(self._z), len(self.half_ranges)
+        (inputs, used, box, centre), (share,) = self._step_box, variables(1)
+        _, slopes, reach = _mean_value(self._rates, box, self._known, centre, share)
+        bounds = []
+        for i in range(n):
+            row, columns = used[n + i * size :][:size], used[n + n * size + i * count :][:count]
+            misses = map(_miss, slopes[i], row + columns[self._h.size2() :])
+            bounds.append(sum((a * b for a, b in zip(misses, reach, strict=False)), _ZERO).high)
+        return Program([*inputs, share], bounds)
+
+    @cached_property
+    def _step_box(self) -> tuple[list[Node], list[Node], dict[Node, Interval], list[Node]]:
+        """The variables of the last two, the linear model, the box, and its centre."""
+        n, size = self._n, len(self._z)
         given, centre, low, high = map(variables, (len(self._linear), size, size, size))
         # A constant slope is known to be what `linear` gave, which saves most of the work.
         used = given[:n] + [
@@ -98,21 +137,7 @@ class Model:
             for own, each in zip(self._linear[n:], given[n:], strict=True)
         ]
         box = dict(zip(self._z, map(Interval, low, high), strict=True)) | self._hidden
-        slices = _SLICES if self.half_ranges.any() else 1
-        values, slopes, reach = _mean_value(
-            self._rates, box, self._known, [*centre, *self._hidden], slices
-        )
-        spread, bounds, outer = enclose(self._spread, box | self._known), [], self._h.size2()
-        for i in range(n):
-            error = abs(values[i] - Interval.of(used[i]))
-            row, columns = used[n + i * size :][:size], used[n + n * size + i * count :][:count]
-            for j, own in enumerate(row + columns[outer:]):
-                misses = [_miss(each[i][j], own) for each in slopes]
-                error += sum(misses, _ZERO) / Interval.of(slices) * reach[j]
-            for j, half in enumerate(self.half_ranges[:outer].tolist()):
-                error += _miss(spread[i * outer + j], columns[j]) * Interval.of(half)
-            bounds.append(error.high)
-        return Program([*self._given, *given, *centre, *low, *high], bounds)
+        return [*self._given, *given, *centre, *low, *high], used, box, [*centre, *self._hidden]
 
     @cached_property
     def floors(self) -> Program:
@@ -120,7 +145,9 @@ class Model:
         low, high, nodes = variables(self._n), variables(self._n), self._lower(self._b)
         box = dict(zip(self._z, map(Interval, low, high), strict=False)) | self._hidden
         centre = [0.5 * (a + b) for a, b in zip(low, high, strict=True)]
-        values, (slopes,), reach = _mean_value(nodes, box, self._known, [*centre, *self._hidden], 1)
+        values, slopes, reach = _mean_value(
+            nodes, box, self._known, [*centre, *self._hidden], constant(1)
+        )
         floors = []
         for plain, value, row in zip(
             enclose(nodes, box | self._known), values, slopes, strict=True
@@ -191,9 +218,9 @@ def _mean_value(
     box: dict[Node, Interval],
     known: dict[Node, Interval],
     centre: list[Node],
-    slices: int,
-) -> tuple[list[Interval], list[list[list[Interval]]], list[Interval]]:
-    """The outputs at the centre, their slopes on each slice of the way out, and that way's length.
+    share: Node,
+) -> tuple[list[Interval], list[list[Interval]], list[Interval]]:
+    """The outputs at the centre, their slopes within a share of the way out, and that way's length.
 
     Whatever can jump takes its whole range over the box in the first two, and so bounds its jump.
     """
@@ -202,14 +229,19 @@ def _mean_value(
     here = list(map(Interval.of, centre))
     ways = [box[each] - at for each, at in zip(z, here, strict=True)]
     ways = [Interval(minimum(each.low, 0), maximum(each.high, 0)) for each in ways]
-    rows, slopes = [gradient(output, z, set(held)) for output in outputs], []
-    for k in range(1, slices + 1):
-        share = Interval.of(min(k / slices * (1 + 2.0**-50), 1))
-        part = {each: at + way * share for each, at, way in zip(z, here, ways, strict=True)}
-        flat = iter(enclose([each for row in rows for each in row], part | frozen))
-        slopes.append([[next(flat) for _ in row] for row in rows])
+    rows = [gradient(output, z, set(held)) for output in outputs]
+    part = {each: at + _part(way, share) for each, at, way in zip(z, here, ways, strict=True)}
+    flat = iter(enclose([each for row in rows for each in row], part | frozen))
+    slopes = [[next(flat) for _ in row] for row in rows]
     values = enclose(outputs, dict(zip(z, here, strict=True)) | frozen)
     return values, slopes, [Interval.of(abs(way).high) for way in ways]
+
+
+def _part(way: Interval, share: Node) -> Interval:
+    """For a way that holds zero, and a positive share."""
+    if share.equals(1):
+        return way
+    return Interval(nudge(way.low * share, -ROUNDING), nudge(way.high * share, ROUNDING))
 
 
 def _miss(bounds: Interval, used: Node) -> Interval:

@@ -37,6 +37,13 @@ class Plans(Memory):
         ages, rows = self._memory[:, 0], self._flags(mask)
         ages[:] = np.where(rows & (ages >= 0), decision.STALE - ages, ages)
 
+    def tube(self) -> Array | None:
+        plant, age = self._safety.plant, int(self._memory[0, 0])
+        if self.batch or age < 0:
+            return None
+        at, rows = layout.columns_of(plant), self._plans[0, min(age, plant.steps) :]
+        return rows[:, at.low : at.spread].reshape(-1, 2, plant.n).copy()
+
     def _start(self, z: Array, rows: np.ndarray, is_true: bool) -> np.ndarray:
         self._memory[rows, 0], u = decision.NO_PLAN, self._idle
         functions = [b.symbolic for _, b in self._safety.constraint_functions]

@@ -37,7 +37,7 @@ LOST, BROKEN, KEPT = range(3)
 # Rows of `Work.vectors`. The first four have the inputs' entries after the states'.
 POINT, BOX_LOW, BOX_HIGH, _REACH = range(4)
 CENTRE, RADIUS, SPEED, NOISE, GUESS, _PUSH, _SHOVE, _NEXT, _APPLIED, _CARRY, _STRAY = range(4, 15)
-_ISSUED, FIRST_FREE_VECTOR = 15, 16
+_ISSUED, _REMAINDER, FIRST_FREE_VECTOR = range(15, 18)
 # Of `Work.matrices`: the closed loop, and the generators that each step adds.
 LOOP, FRESH, _OPEN = range(MATRICES, MATRICES + 3)
 FIRST_FREE_MATRIX = MATRICES + 3
@@ -297,12 +297,12 @@ def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
                 v[BOX_LOW, i] - pad,
                 v[BOX_HIGH, i] + pad,
             )
-        call(plant, work, plant.remainder, work.arguments, linear + 3 * both, work.results)
+        _bound_remainder(plant, work, linear + 3 * both)
         stands = True
         for i in range(n):
-            stands &= work.results[i] <= v[GUESS, i]
-            v[GUESS, i] = 1.5 * work.results[i] + ROUNDING * plant.table[SCALE, i] / plant.dt
-            v[_PUSH, i] = work.results[i] + weigh(slopes[i, n:], plant.table[CAST], m)
+            stands &= v[_REMAINDER, i] <= v[GUESS, i]
+            v[GUESS, i] = 1.5 * v[_REMAINDER, i] + ROUNDING * plant.table[SCALE, i] / plant.dt
+            v[_PUSH, i] = v[_REMAINDER, i] + weigh(slopes[i, n:], plant.table[CAST], m)
         if stands:
             for i in range(n):
                 noise = weigh(matrices[GAIN, i], v[_PUSH], n) + weigh(
@@ -318,6 +318,19 @@ def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
                 v[NOISE, i] = ROUNDING * v[_REACH, n + newest] if newest >= 0 else 0.0
             return stands
     return False
+
+
+@inner
+def _bound_remainder(plant: Plant, work: Work, count: int) -> None:
+    """The slopes' part is an integral along the way out, bounded slice by slice."""
+    call(plant, work, plant.remainder, work.arguments, count, work.vectors[_REMAINDER])
+    for k in range(1, plant.slices + 1):
+        work.arguments[count] = min(k / plant.slices * (1 + ROUNDING), 1.0)
+        call(plant, work, plant.bend, work.arguments, count + 1, work.results)
+        for i in range(plant.n):
+            work.vectors[_REMAINDER, i] += work.results[i] / plant.slices
+    for i in range(plant.n):
+        work.vectors[_REMAINDER, i] *= 1 + ROUNDING
 
 
 @inner

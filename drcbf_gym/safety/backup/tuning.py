@@ -53,12 +53,14 @@ class Tuner:
         self._n, self._both = len(system.states), len(system.states) + system.input_size
         self._domain = domain = Bounds(whole.low[: self._n], whole.high[: self._n])
         self._middle = (whole.low + whole.high)[self._n :] / 2  # of the parameters
-        drawn = self._random.uniform(whole.low, whole.high, (64 * _STATES, len(whole)))
+        drawn = whole.low + _evenly(64 * _STATES, len(whole)) * (whole.high - whole.low)
         is_allowed = (self._values(drawn) >= 0).all(axis=1)
         self.allowed, self.states = float(is_allowed.mean()), drawn[is_allowed][:_STATES]
         halves = np.append(domain.high - domain.low, self._limits.high - self._limits.low) / 2
         scales = [*np.where(halves > 0, halves, 1), *[1] * len(constraints)]
         tuning = Tuning(2 + delay, 1, 0, scales, np.ones(self._both), np.zeros((1, self._both)))
+        if not (system.disturbances or system.uncertain or noise):  # the tube is then thin
+            tuning = replace(tuning, slices=1)
         self.draft = self._filter(tuning, None, system)  # good for finding rest points alone
 
     def run(self, deadline: float, starts: Array) -> BackupFilter:
@@ -300,6 +302,13 @@ def _finite_domain(system: System, constraints: Mapping[str, Traced]) -> Bounds:
             "domain=Bounds(low, high)."
         )
     return box
+
+
+def _evenly(count: int, size: int) -> Array:
+    """Random points would misjudge a share by more than what decides between two filters."""
+    from scipy.stats import qmc  # which takes a second to load
+
+    return qmc.Sobol(size, seed=0).random(count)
 
 
 def _part(deadline: float, share: float) -> float:

@@ -15,6 +15,7 @@ from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.checks import positive
 from drcbf_gym.safety.domain import describe, domain_of, finite_domain
+from drcbf_gym.safety.estimate import FAR
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.interface import Filter
 from drcbf_gym.safety.parameters import call_at
@@ -214,7 +215,7 @@ def _certify_backup(safety: BackupFilter) -> Certificate:
         return certificate("unknown", f"no tube was shown to settle at {rest}.", undecided=1.0)
     steps = "every step" if safety.horizon is None else f"each of {safety.horizon:,} steps"
     reason = (
-        f"from a start that the filter contains, a shield guarantees {steps}. It verifies each "
+        f"from a start that its reset accepts, a shield guarantees {steps}. It verifies each "
         f"plan, with its terminal set, before it relies on it, as was done here for {rest}."
     )
     return certificate("proved", reason, machine_checked=True)
@@ -242,7 +243,10 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
     escape = safety.escape if isinstance(safety, SafetyFilter) else None
     sees = f"state with an error within {safety.noise}" if safety.noise else "exact state"
     listed = [f"The plant follows the model, and the filter sees its {sees}."]
-    listed += [f"{k} is as given in each step, within {v}." for k, v in system.parameters.items()]
+    listed += [
+        f"{k} is as given, within {v}. A change counts as a new start."
+        for k, v in system.parameters.items()
+    ]
     listed += [f"{k} is constant in an episode, within {v}." for k, v in system.uncertain.items()]
     listed.append("The model and the constraints are as they were when the filter was built.")
     if Equations(system).is_disturbed:
@@ -262,6 +266,8 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
         return (*listed, "The filter runs in a Shield or a wrapper, which keeps its plan.")
     if safety.qp and not safety.qp.is_exact:
         listed.append("The filter runs in a Shield or a wrapper, from a start that it contains.")
+    if safety.delay and safety.qp and not (system.domain and system.domain.is_finite):
+        listed.append(f"A state with no limit stays within ±{FAR / 2:g}, where it is predicted.")
     if escape is None:
         is_own = not (system.layout or safety.noise or safety.delay)
         domain = f"stays within the domain {domain_of(safety) if is_own else system.domain}"

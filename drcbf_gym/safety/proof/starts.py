@@ -85,7 +85,7 @@ class Starts:
         if (missed := self._missed(safety, self.states)) is not None:
             return missed
         if self._is_listed:
-            return "proved"
+            return "sampled" if safety.noise and not safety.qp else "proved"
         if self._box is None or (qp := safety.qp) is None or not qp.is_exact:
             return "sampled"
         ends, size, deadline = variables(2 * len(qp.x)), len(qp.x), working_time() + seconds
