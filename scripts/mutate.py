@@ -206,7 +206,7 @@ TERMS = {
         "v[_RADII, size + j]",
     ),
     "the pending inputs": ("tube", "loop[i, i + m] = 1.0", "loop[i, i + m] = 0.0"),
-    "an uncertain parameter's remainder": ("model", "row + columns[self._h.size2() :]", "row"),
+    "an uncertain parameter's remainder": ("model", "row + columns[self._outer :]", "row"),
     "the command's spread": (
         "tube",
         "<= command - spread and command + spread <=",

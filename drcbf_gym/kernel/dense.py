@@ -5,18 +5,34 @@ import math
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import inner, summing
 
+_PANEL = 160  # columns, so that those of b stay in the fastest cache
+
 
 @summing
 def multiply(out: Array, a: Array, b: Array, rows: int, depth: int, columns: int) -> None:
     """out = a b. A zero in `a` costs nothing, and hides whatever it meets in `b`."""
-    for i in range(rows):
-        for j in range(columns):
-            out[i, j] = 0.0
-        for k in range(depth):
-            factor = a[i, k]
-            if factor != 0:
-                for j in range(columns):
-                    out[i, j] += factor * b[k, j]
+    for first in range(0, columns, _PANEL):
+        width = min(columns - first, _PANEL)
+        for i in range(rows):
+            into, factors = out[i, first:], a[i]
+            for j in range(width):
+                into[j] = 0.0
+            # Four rows of b at a time, or loads and stores would outnumber the products.
+            waiting = p = q = r = 0
+            for k in range(depth):
+                if factors[k] == 0:
+                    continue
+                if waiting < 3:
+                    p, q, r, waiting = k, p, q, waiting + 1
+                    continue
+                fk, fp, fq, fr, waiting = factors[k], factors[p], factors[q], factors[r], 0
+                bk, bp, bq, br = b[k, first:], b[p, first:], b[q, first:], b[r, first:]
+                for j in range(width):
+                    into[j] += fk * bk[j] + fp * bp[j] + fq * bq[j] + fr * br[j]
+            for _ in range(waiting):
+                fp, bp, p, q = factors[p], b[p, first:], q, r
+                for j in range(width):
+                    into[j] += fp * bp[j]
 
 
 @summing
@@ -28,7 +44,7 @@ def total(row: Array, count: int) -> float:
     return found
 
 
-@inner
+@summing
 def weigh(row: Array, weights: Array, count: int) -> float:
     """Σ|rowⱼ|·weightⱼ."""
     found = 0.0

@@ -56,6 +56,17 @@ def test_the_tube_holds_a_linear_plants_exact_reach_and_little_more(name, start,
         assert (tube.high[-1] < (5 if "fast" in name else 1.5) * widest).all()
 
 
+@pytest.mark.parametrize("name", LINEAR)
+def test_so_does_a_tube_whose_disturbance_is_boxed(name):
+    *matrices, gain, dt = LINEAR[name]
+    tube = verified(
+        linear_system(*matrices), dt, (0, 1), np.zeros((9, 2)), 0, [gain], is_boxed=True
+    )
+    exact = exact_reach(*matrices, gain, dt, (0, 1), 150)
+    assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
+    assert tube.outcome == KEPT
+
+
 def exact_reach_of_a_loop(a, b, gain, dt, x, noise, delay, steps):
     """The true range at each sample, with fresh noise in each measurement, the first included."""
     n = len(a)

@@ -32,14 +32,24 @@ class Tube:
         return np.max(np.maximum(self.low[k] - x, x - self.high[k]))
 
 
-def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **options):
+def verified(
+    system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, is_boxed=False, **options
+):
     """`states` has a row for each step, and then the rest point. The others are broadcast.
 
     With a delay, the first rows' inputs are the pending ones.
     """
     states = np.array(states, float)
     (rows, n), m = states.shape, system.input_size
-    tuning = Tuning(rows - 1, block, 0, np.ones(n + m + 1), np.ones(n + m), np.zeros((1, n + m)))
+    tuning = Tuning(
+        rows - 1,
+        block,
+        0,
+        np.ones(n + m + 1),
+        np.ones(n + m),
+        np.zeros((1, n + m)),
+        is_boxed=is_boxed,
+    )
     plant = BackupFilter(system, {"b": b}, dt, tuning, **options).plant
     inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, max(plant.size, n + m)))
     x = layout.tube_state(plant, np.array(x, float), inputs[: plant.delay])

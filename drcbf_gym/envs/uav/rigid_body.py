@@ -64,8 +64,8 @@ _GYROSCOPIC = (INERTIA[2] - INERTIA[0]) / INERTIA[0]
 # For the states and then the inputs. The weights give the narrowest settled tube that a search
 # found. Any others would be as safe.
 _SCALES = (2, 2, 2, 3, 3, 3, 0.7, 0.7, 1, 6, 6, 3, 9.8, 216, 216, 17, 1, 1, 1, 1)
-_WEIGHTS = (110, 110, 3400, 170, 170, 20000, 34, 34, 770, 13, 13, 73, 220, 5.6, 5.6, 20, 1, 1, 1, 1)
-_STEPS, _BLOCK, _SLICES = 40, 128, 6
+_WEIGHTS = (145, 145, 4300, 134, 134, 25000, 39, 39, 150, 10, 10, 15, 270, 8, 8, 1, 1, 1, 1, 1)
+_STEPS, _BLOCK, _SLICES = 40, 128, 8
 
 _PRESETS = {"ppo": ppo_preset(1_000_000, 0.05, 1e-3, -1.5, n_steps=128, gae_lambda=0.95)}
 _NOTES = (
@@ -94,7 +94,14 @@ def body_filter(scene: Scene) -> BackupFilter:
     rest[:3] = far, far, scene.ceiling / 2
     sizes = (*[2.0] * (scene.obstacles + 3), MOST_TILT, MOST_TILT, *MOST_RATES)
     tuning = Tuning(
-        _STEPS, _BLOCK, 0, (*_SCALES, *sizes), _WEIGHTS, [rest.tolist()], slices=_SLICES
+        _STEPS,
+        _BLOCK,
+        0,
+        (*_SCALES, *sizes),
+        _WEIGHTS,
+        [rest.tolist()],
+        slices=_SLICES,
+        is_boxed=True,
     )
     return forget_originals(
         BackupFilter(body_system(scene), constraints(scene), CONTROL_DT, tuning)

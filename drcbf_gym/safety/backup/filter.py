@@ -42,6 +42,8 @@ class Tuning:
         rests: States and inputs at rest, end to end. The first has the most room.
         kept: The share of the domain that was found to have a plan.
         slices: Into how many parts the verifier cuts the way out to a step's box. More are tighter.
+        is_boxed: Whether each step's disturbance is bounded state by state. That is quicker, and
+            loses little if each disturbance acts on one state and the step is short.
     """
 
     steps: int
@@ -52,6 +54,7 @@ class Tuning:
     rests: Any
     kept: float = 0.0
     slices: int = 3
+    is_boxed: bool = False
 
 
 class BackupFilter(Filter):
@@ -88,7 +91,9 @@ class BackupFilter(Filter):
         self._actions = None if actions is None else checked_actions(actions, system)
         self._horizon = None if horizon is None else min(whole(horizon, "horizon", 1), FOR_EVER)
         self._tuning, self._limits = tuning, limits_of(system, self._actions)
-        self.model = Model(system, [b for _, b in self.constraint_functions], dt)
+        self.model = Model(
+            system, [b for _, b in self.constraint_functions], dt, bool(tuning.is_boxed)
+        )
         self._shape = self.plant_for(tuning, compiled=False)
         self.rests = np.array(tuning.rests, np.float64)
         if self.rests.ndim != 2 or self.rests.shape[1] != self._shape.n + self._shape.m:

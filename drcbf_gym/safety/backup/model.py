@@ -42,11 +42,14 @@ _ZERO = Interval.of(0)
 
 class Model:
     """Attributes:
-    half_ranges: Those of a box around the disturbances, and then of the uncertain parameters.
+    half_ranges: Those of a box around the disturbances, unless `is_boxed` puts those in the
+        remainder, and then of the uncertain parameters.
     middle: The value to give for each uncertain parameter, and then a typical known one.
     """
 
-    def __init__(self, system: System, constraints: Sequence[Traced], dt: float) -> None:
+    def __init__(
+        self, system: System, constraints: Sequence[Traced], dt: float, is_boxed: bool
+    ) -> None:
         self._equations = equations = Equations(system)
         region, count = system.disturbances, system.disturbance_size * equations.is_disturbed
         if count and region is None:
@@ -74,7 +77,8 @@ class Model:
             ends[:, j] = self._straightened(j, *ends[:, j])
         middle = ends.mean(axis=0)
         halves = np.maximum(ends[1] - middle, middle - ends[0]) * (1 + 2.0**-50)
-        self.half_ranges = np.append(self.half_ranges, halves)
+        self._disturbances, self._outer = self.half_ranges.tolist(), 0 if is_boxed else count
+        self.half_ranges = np.append(self.half_ranges[: self._outer], halves)
         self.middle = np.append(middle, ends_of(system.parameters).mean(axis=0))
         self._hidden = dict(zip(self._given, map(Interval.of, *ends.tolist()), strict=False))
         self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
@@ -106,8 +110,9 @@ class Model:
         spread, bounds = enclose(self._spread, box | self._known), []
         for i in range(n):
             error = abs(values[i] - Interval.of(used[i]))
-            columns = used[n + n * len(self._z) + i * count :]
-            for j, half in enumerate(self.half_ranges[:outer].tolist()):
+            columns = used[n + n * len(self._z) + i * count :][: self._outer]
+            columns += [constant(0)] * (outer - self._outer)
+            for j, half in enumerate(self._disturbances):
                 error += _miss(spread[i * outer + j], columns[j]) * Interval.of(half)
             bounds.append(error.high)
         return Program(inputs, bounds)
@@ -122,7 +127,7 @@ class Model:
         bounds = []
         for i in range(n):
             row, columns = used[n + i * size :][:size], used[n + n * size + i * count :][:count]
-            misses = map(_miss, slopes[i], row + columns[self._h.size2() :])
+            misses = map(_miss, slopes[i], row + columns[self._outer :])
             bounds.append(sum((a * b for a, b in zip(misses, reach, strict=False)), _ZERO).high)
         return Program([*inputs, share], bounds)
 
@@ -176,7 +181,9 @@ class Model:
         held = jumps(self._rates)
         rows = [gradient(rate, [*self._z, *self._hidden], held) for rate in self._rates]
         size, outer = len(self._z), self._h.size2()
-        spread = [self._spread[i * outer :][:outer] + row[size:] for i, row in enumerate(rows)]
+        spread = [
+            self._spread[i * outer :][: self._outer] + row[size:] for i, row in enumerate(rows)
+        ]
         return [
             *self._rates,
             *(each for row in (*(r[:size] for r in rows), *spread) for each in row),
