@@ -1,28 +1,31 @@
-"""Draw the README's animation: one pilot and one seed, without the filter and with it."""
+"""Draw the README's animation: one untrained policy, without the filter and with it."""
 
 import argparse
 from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont
+from stable_baselines3 import PPO
 
 from drcbf_gym.wrappers import make_env
 
-EVERY = 5  # steps to a frame
+EVERY = 3  # steps to a frame
 PANEL = (400, 300)
-SCENE = {"obstacle_motion": "pursue", "render_mode": "rgb_array"}
+STEPS = 300
 
 
 def flight(method, seed):
     """The frames of one episode, and how it ended."""
-    with make_env("DRCBF/UAVArena-v0", method, **SCENE) as env:
-        env.reset(seed=seed)
+    with make_env("DRCBF/Quadrotor-v0", method, render_mode="rgb_array") as env:
+        policy, (observation, _) = PPO("MlpPolicy", env, seed=seed), env.reset(seed=seed)
         frames, steps, done = [], 0, False
         while not done:
-            *_, terminated, truncated, info = env.step(env.unwrapped.nominal_action())
-            steps, done = steps + 1, terminated or truncated
+            observation, _, terminated, _, info = env.step(policy.predict(observation)[0])
+            steps, done = steps + 1, terminated or steps + 1 == STEPS
             if done or steps % EVERY == 0:
                 frames.append(Image.fromarray(env.render()).resize(PANEL, Image.LANCZOS))
-        ending = "crash" if info["cost"] else "goal reached" if info["is_success"] else "time is up"
+        ending = (
+            "crash" if info["cost"] else "goal reached" if info["is_success"] else "still flying"
+        )
         return frames, ending, env.unwrapped.dt
 
 
@@ -33,7 +36,7 @@ def main():
     options = parser.parse_args()
     flights = {
         "Without the filter": flight("none", options.seed),
-        "With the filter": flight("kdrcbf", options.seed),
+        "With the filter": flight("backup", options.seed),
     }
     font, pictures = ImageFont.load_default(17), []
     for k in range(max(len(frames) for frames, *_ in flights.values()) + 12):
@@ -44,7 +47,7 @@ def main():
             text = f"{title}: {ending}" if k >= len(frames) - 1 else title
             ImageDraw.Draw(picture).text((left + PANEL[0] / 2, 15), text, "black", font, "mm")
         pictures.append(picture)
-    palette = pictures[len(pictures) // 3].quantize(128)
+    palette = pictures[-1].quantize(96)
     first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
     milliseconds = 1000 * EVERY * flights["With the filter"][2]
     first.save(options.out, save_all=True, append_images=rest, duration=milliseconds, loop=0)

@@ -101,7 +101,8 @@ def describe_envs():
         if is_plain := "base" not in spec.kwargs:
             arguments = env_arguments(gym.make(name).unwrapped)
         else:
-            arguments = {"method": "kdrcbf", "safety_filter": None, "state": None}
+            method = gym.make(spec.kwargs["base"]).unwrapped.safety_task().default_method
+            arguments = {"method": method, "safety_filter": None, "state": None}
             arguments |= {"penalty": 0.0, "on_alarm": "warn"}
         shown = [f"{key}={value!r}" for key, value in arguments.items()]
         yield f"{name}({', '.join(shown if is_plain else [*shown, '...'])})"

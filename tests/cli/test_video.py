@@ -5,6 +5,7 @@ from PIL import Image, ImageSequence
 from typer.testing import CliRunner
 
 from drcbf_gym.cli import app
+from drcbf_gym.envs.uav.picture import CRASH
 from drcbf_gym.evaluation import evaluate
 from tests.evaluation.subjects import CAR, HERE
 
@@ -27,6 +28,14 @@ def test_a_saved_episode_is_shown_up_to_its_crash(tmp_path):
     end, whole = frames(tmp_path / "end.gif"), frames(tmp_path / "whole.gif")
     assert (len(end), len(whole)) == (11, summary["steps"] + 1)
     assert np.abs(end[-1] - whole[-1]).mean() < 0.1 < np.abs(end[-1] - whole[0]).mean()
+
+
+@pytest.mark.parametrize("speed", [4, 5])
+def test_a_drones_crash_is_the_last_frame_and_is_marked(tmp_path, speed):
+    out, options = tmp_path / "crash.gif", ["--policy", "adversary", "--method", "none"]
+    assert run("DRCBF/UAV-v0", *options, "--speed", speed, "--out", out).exit_code == 0
+    marked = [(np.abs(each - CRASH).sum(axis=-1) < 30).sum() > 100 for each in frames(out)]
+    assert marked[-1] and not any(marked[:-1])
 
 
 def test_an_mp4_of_the_drone_runs_as_fast_as_asked(tmp_path):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drcbf_gym.envs.task import SafetyTask, ppo_preset
+from drcbf_gym.envs.task import SafetyTask
 from drcbf_gym.envs.uav.airframe import (
     GRAVITY,
     HOVER_THRUST,
@@ -65,9 +65,8 @@ _GYROSCOPIC = (INERTIA[2] - INERTIA[0]) / INERTIA[0]
 # found. Any others would be as safe.
 _SCALES = (2, 2, 2, 3, 3, 3, 0.7, 0.7, 1, 6, 6, 3, 9.8, 216, 216, 17, 1, 1, 1, 1)
 _WEIGHTS = (145, 145, 4300, 134, 134, 25000, 39, 39, 150, 10, 10, 15, 270, 8, 8, 1, 1, 1, 1, 1)
-_STEPS, _BLOCK, _SLICES = 40, 128, 8
+_STEPS, _BLOCK, _SLICES = 60, 128, 8
 
-_PRESETS = {"ppo": ppo_preset(1_000_000, 0.05, 1e-3, -1.5, n_steps=128, gae_lambda=0.95)}
 _NOTES = (
     "The model is the rigid body. What is left of PyBullet's integration error is declared as a "
     "disturbance, whose bound is measured, and the monitor checks it at every step.",
@@ -77,8 +76,6 @@ _NOTES = (
 def rotor_task(scene: Scene) -> SafetyTask:
     return SafetyTask(
         filters={"backup": partial(body_filter, scene)},
-        presets=_PRESETS,
-        is_exact=True,
         highlight="highlight",
         tube="tube",
         notes=_NOTES,
@@ -151,7 +148,7 @@ def spread(wind: float, x: Any) -> Any:
     """h, for disturbances within ±1: the wind and the rest of that error, in twelve rates."""
     rates = sum((x[9:12] / MOST_RATES) ** 2) + sum((x[13:] / np.abs(MIXER[1:]).sum(axis=1)) ** 2)
     pace = sum((x[3:6] / 10) ** 2) + sum((x[6:8] / MOST_TILT) ** 2) + (x[12] / GRAVITY) ** 2
-    rest = [*[0.004 + 0.009 * pace] * 3, *[wind + 0.011 + 0.045 * rates] * 3]
+    rest = [*[0.005 + 0.012 * pace] * 3, *[wind + 0.011 + 0.045 * rates] * 3]
     rest += [*[0.003 + 0.01 * rates] * 3, *[0.1 + 2 * rates] * 2, 0.02]
     return np.eye(len(STATES), len(rest)) * np.array(rest)
 

@@ -175,6 +175,8 @@ def _search(plant: Plant, work: Work, x: Array, wish: Array, pull: float, iterat
                 planner.note_room(plant, final, final)
                 planner.note_room(plant, final, plan)
             checks += 1
+            if outcome == LOST and pull == math.inf:  # the planner has learnt nothing from that
+                return False
             if outcome == KEPT or checks == (_COLD_CHECKS if pull == 0 else _CHECKS):
                 return outcome == KEPT
         if iteration == iterations:

@@ -1,0 +1,89 @@
+"""The figures of docs/drones.md for the quadrotor that is flown by its rotors.
+
+Each result is stored in `--out` as it comes, so a stopped run resumes.
+"""
+
+import argparse
+import json
+import os
+import time
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import gymnasium as gym
+import numpy as np
+
+from drcbf_gym.evaluation import evaluate
+
+PLAIN, SAFE = "DRCBF/Quadrotor-v0", "DRCBF/SafeQuadrotor-v0"
+COUNTS = "steps", "violations", "steps_not_guaranteed", "alarms", "episodes", "violating_episodes"
+EPISODES = 10  # of the adversary's, in each stored part
+
+
+def flown(env, pilot, seed, steps=750, **options):
+    env.reset(seed=seed, options=options)
+    infos = []
+    for _ in range(steps):
+        *_, terminated, truncated, info = env.step(pilot())
+        infos.append(info)
+        if terminated or truncated:
+            break
+    return infos
+
+
+def wall():
+    """A pilot heads for a point beyond the east wall, in a wind that blows the same way."""
+    env = gym.make(SAFE, disturbance="worst")
+    infos = flown(env, env.unwrapped.nominal_action, 0, 400, start=(2, 3, 2), goal=(9, 3, 2))
+    margins = [info["margin"] for info in infos]
+    assert all(info["guaranteed"] for info in infos)
+    return {"least_gap": min(margins), "mean_gap_at_the_end": np.mean(margins[-100:])}
+
+
+def pilot():
+    """The plain pilot in gusts, and the steps a second of processor time."""
+    found = {}
+    for env_id in (PLAIN, SAFE):
+        env = gym.make(env_id)
+        flown(env, env.unwrapped.nominal_action, 0, 2)
+        began = time.process_time()
+        runs = [flown(env, env.unwrapped.nominal_action, seed) for seed in range(20)]
+        found[env_id] = {
+            "goals": sum(run[-1]["is_success"] for run in runs),
+            "crashes": sum(run[-1]["cost"] for run in runs),
+            "steps_a_second": round(sum(map(len, runs)) / (time.process_time() - began)),
+        }
+    return found
+
+
+def adversary(seed):
+    found = evaluate(PLAIN, methods=["backup", "none"], episodes=EPISODES, seed=seed)["methods"]
+    keys = *COUNTS, "least_margin", "latency_us", "steps_by_status"
+    return {method: {key: each[key] for key in keys} for method, each in found.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=1_000_000, help="against the adversary")
+    parser.add_argument("--out", type=Path, default=Path("runs/rotors"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    def stored(name, measure, *arguments):
+        if not (path := options.out / f"{name}.json").exists():
+            path.write_text(json.dumps(measure(*arguments)))
+        print(name, path.read_text(), flush=True)
+        return json.loads(path.read_text())
+
+    stored("wall", wall)
+    stored("pilot", pilot)
+    parts = []
+    while sum(part["backup"]["steps"] for part in parts) < options.steps:
+        parts.append(stored(f"adversary-{len(parts)}", adversary, len(parts)))
+    for method in ("backup", "none"):
+        print(method, {key: sum(part[method][key] for part in parts) for key in COUNTS})
+
+
+if __name__ == "__main__":
+    main()
