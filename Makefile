@@ -7,7 +7,7 @@ DEMO_STEPS ?= 100000
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
-.PHONY: demo test install
+.PHONY: demo test install checks warm-up
 
 # The agent is evaluated with its filter and without. Status 1 is for violations, which
 # the second is there to show.
@@ -18,6 +18,13 @@ demo: $(STAMP)
 		--episodes 20 --out runs/demo-$$n/evaluation || [ $$? -eq 1 ]
 
 test: $(STAMP)
+	$(MAKE) -j 2 checks warm-up
+	$(BIN)/pytest -n 2 --dist worksteal
+
+warm-up:
+	$(BIN)/python tests/warm_up.py
+
+checks:
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -25,7 +32,6 @@ test: $(STAMP)
 	$(BIN)/python scripts/check_private_names.py
 	$(BIN)/mkdocs build --quiet
 	$(BIN)/python scripts/check_install.py wheel --torch "$(TORCH)"
-	$(BIN)/pytest -n 2
 
 install: $(STAMP)
 

@@ -32,7 +32,9 @@ MISTAKES = {
     "drift must be a function": lambda: cart(drift=[0, 0]),
     "drift .*np.sin, not math.sin": lambda: cart(drift=lambda x: [x[1], math.sin(x[0])]),
     "drift branches .*np.where": lambda: cart(drift=lambda x: [x[1], 1 if x[0] > 0 else 0]),
-    "drift failed .*that one array": lambda: cart(drift=lambda t, x: [x[1], 0]),
+    "drift takes one argument too many. It gets the state as one array": lambda: cart(
+        drift=lambda t, x: [x[1], 0]
+    ),
     "drift has shape .3,., but there are 2": lambda: cart(drift=lambda x: [0, 0, 0]),
     "list of 2 rates": lambda: cart(drift=lambda x: np.eye(2)),
     "input_matrix has shape .1, 2.": lambda: cart(input_matrix=lambda x: [[0, 1]]),

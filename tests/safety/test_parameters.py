@@ -81,7 +81,7 @@ def test_a_defaulted_argument_never_receives_p():
     ]
     levels = SafetyFilter(cart(parameters=WALL), barriers, DT).levels([1, 0], {"wall": 0.75})
     assert [each[0] for each in levels] == [0.75, 0.5]
-    with pytest.raises(TracingError, match="If that is p"):
+    with pytest.raises(TracingError, match="If the last is p"):
         SafetyFilter(cart(), barriers, DT)
 
 

@@ -51,8 +51,15 @@ def test_a_pickled_env_carries_on_from_the_middle_of_its_episode(name):
 
 def assert_answers(safety, name):
     size, inputs = len(safety.system.states), safety.system.input_size
-    x, u, expected = np.hsplit(EXPECTED[f"filter {name}"], [size, size + inputs])
-    action, _, guaranteed = safety(x, u)
+    x, u, expected = np.hsplit(EXPECTED[f"filter {name}"].copy(), [size, size + inputs])
+    action, status, guaranteed = safety(x, u)
+    # Deep within a constraint, the first release could stand still where it should steer back.
+    for k in np.flatnonzero((status == "OUTSIDE") & ~np.isclose(action, expected[:, :-1]).all(1)):
+        moves = safety.system.input_matrix(x[k]) @ np.transpose([expected[k, :-1], action[k]])
+        b = min((b for _, b in safety.constraint_functions), key=lambda b, at=x[k]: b(at))
+        old, new = (b(x[k] + 0.01 * move) for move in moves.T)
+        assert new > old
+        expected[k, :-1] = action[k]
     np.testing.assert_allclose(np.column_stack([action, guaranteed]), expected, atol=1e-9)
 
 

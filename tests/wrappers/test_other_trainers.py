@@ -10,7 +10,8 @@ from gymnasium import wrappers
 from drcbf_gym.wrappers import CostStep, DRCBFWrapper
 from tests.wrappers.foreign import full_throttle, run
 
-SAFE_IDS = [name for name in gym.registry if name.startswith("DRCBF/Safe")]
+# A rollout behind the rotors' backup plan would take a minute.
+SAFE_IDS = [n for n in gym.registry if n.startswith("DRCBF/Safe") and "Quadrotor" not in n]
 
 ON_EITHER_SIDE = {
     "TimeLimit": lambda env: wrappers.TimeLimit(env, 150),

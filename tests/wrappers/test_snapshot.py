@@ -64,7 +64,7 @@ def test_one_that_each_reset_moves_is_reported_for_those_episodes_alone():
     line = Line([0.0, 3.0, 0.0])
     # At the start the other wall is nearer, so the value there has not changed.
     env, shares = wrapped(lambda x: np.minimum(x[0] - line.wall, 7 - x[0]), line), []
-    with pytest.warns(SafetyWarning, match="make that value a state"):
+    with pytest.warns(SafetyWarning, match="the System's parameters="):
         for _ in range(3):
             env.reset()
             shares.append(np.mean([info["guaranteed"] for info in infos(env, 100)]))
