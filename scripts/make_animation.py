@@ -3,14 +3,15 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from stable_baselines3 import PPO
 
 from drcbf_gym.wrappers import make_env
 
-EVERY = 3  # steps to a frame
+EVERY = 4  # steps to a frame
 PANEL = (400, 300)
-STEPS = 300
+STEPS = 240
 
 
 def flight(method, seed):
@@ -47,7 +48,8 @@ def main():
             text = f"{title}: {ending}" if k >= len(frames) - 1 else title
             ImageDraw.Draw(picture).text((left + PANEL[0] / 2, 15), text, "black", font, "mm")
         pictures.append(picture)
-    palette = pictures[-1].quantize(96)
+    sheet = Image.fromarray(np.vstack([*pictures[::7], pictures[-1]]))
+    palette = sheet.quantize(96, Image.Quantize.FASTOCTREE)  # which keeps rare colours
     first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
     milliseconds = 1000 * EVERY * flights["With the filter"][2]
     first.save(options.out, save_all=True, append_images=rest, duration=milliseconds, loop=0)

@@ -58,8 +58,9 @@ def traced_on(system: "System", function: Callable[..., Any], role: str, inputs:
         )
     if takes_p and not layout:
         raise TracingError(
-            f"{role} takes one argument too many. It gets the state as one array{', then u' * bool(inputs)}. If "
-            "the last is p, give the System parameters= or uncertain=."
+            f"{role} takes one argument too many. It gets the state as one array"
+            f"{', then u' * bool(inputs)}. If the last is p, give the System parameters= or "
+            "uncertain=."
         )
     if not (layout or inputs) or not callable(function):
         return trace(function, size, role)

@@ -71,7 +71,7 @@ class _Canvas:
 
     def text(self, words: str, colour: Any, size: int = 22, **place: Any) -> None:
         self.pygame.font.init()
-        label = self.pygame.font.Font(None, size * _FINE).render(words, True, colour)
+        label = self.pygame.font.Font(None, size * _FINE).render(words, True, colour, _SKY)
         self.surface.blit(label, label.get_rect(**place))
 
 
