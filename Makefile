@@ -11,7 +11,7 @@ STAMP := $(VENV)/.installed
 
 # The agent is evaluated with its filter and without. Status 1 is for violations, which
 # the second is there to show.
-demo: $(STAMP)
+demo: $(BIN)/drcbf-gym
 	@n=1; while [ -e runs/demo-$$n ]; do n=$$((n + 1)); done; set -x; \
 	$(BIN)/drcbf-gym train DRCBF/ACC-v0 --steps $(DEMO_STEPS) --out runs/demo-$$n || exit; \
 	$(BIN)/drcbf-gym evaluate --policy runs/demo-$$n --method kdrcbf --method none \
@@ -34,6 +34,12 @@ checks:
 	$(BIN)/python scripts/check_install.py wheel --torch "$(TORCH)"
 
 install: $(STAMP)
+
+# The library alone, which is all that the demo needs.
+$(BIN)/drcbf-gym:
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install $(TORCH)
+	$(BIN)/python -m pip install -e .
 
 $(STAMP): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -3,8 +3,29 @@
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
 from drcbf_gym.agents.tally import Tally
+
+
+class _Tap(VecEnvWrapper):
+    """Counts the steps of an algorithm that does not show them to its callbacks."""
+
+    def __init__(self, venv: VecEnv, tally: Tally) -> None:
+        super().__init__(venv)
+        self._tally, self._normalizer = tally, unwrap_vec_normalize(venv)
+
+    def reset(self) -> Any:
+        self._tally.start_episodes()
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        _, rewards, dones, infos = transition = self.venv.step_wait()
+        rewards = self._normalizer.get_original_reward() if self._normalizer else rewards
+        self._tally.add(infos, rewards, dones)
+        return transition
 
 
 class SafetyCallback(BaseCallback):
@@ -24,8 +45,12 @@ class SafetyCallback(BaseCallback):
     def _on_training_start(self) -> None:
         if self.locals.get("reset_num_timesteps", True):
             self._tally.start_episodes()
+        if not isinstance(self.model, OnPolicyAlgorithm | OffPolicyAlgorithm):  # such as ARS
+            self.model.env = _Tap(self.training_env, self._tally)
 
     def _on_step(self) -> bool:
+        if isinstance(self.model.env, _Tap):
+            return True
         normalizer = self.model.get_vec_normalize_env()
         rewards = normalizer.get_original_reward() if normalizer else self.locals["rewards"]
         self._tally.add(self.locals["infos"], rewards, self.locals["dones"])
@@ -37,6 +62,8 @@ class SafetyCallback(BaseCallback):
         self._record()
 
     def _on_training_end(self) -> None:
+        if isinstance(self.model.env, _Tap):
+            self.model.env = self.model.env.venv
         self._record()
         self.logger.dump(self.model.num_timesteps)
 

@@ -15,6 +15,11 @@ from drcbf_gym.safety.parameters import Values
 from drcbf_gym.safety.system import input_limits
 from drcbf_gym.wrappers import SafetyWarning
 
+_NOT_RECORDED = (
+    "SafetyLayer runs outside torch, so a trace or an export would freeze this one answer as a "
+    "constant. Export the network alone, save the filter with its save method, and apply it after."
+)
+
 
 class SafetyLayer(nn.Module):
     """`layer(x, u)` is `safety(x, u).action` as a tensor that is differentiable in u.
@@ -70,6 +75,8 @@ class SafetyLayer(nn.Module):
         self, x: Tensor | ArrayLike, u: Tensor, parameters: Values = None
     ) -> tuple[Tensor, np.ndarray, np.ndarray]:
         """The filtered actions, with an array of their statuses and one of their guarantees."""
+        if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+            raise RuntimeError(_NOT_RECORDED)
         if not isinstance(u, Tensor) or u.dtype not in (torch.float32, torch.float64):
             kind = u.dtype if isinstance(u, Tensor) else type(u).__name__
             raise TypeError(

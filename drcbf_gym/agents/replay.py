@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 
 
 class AppliedActionBuffer(ReplayBuffer):
@@ -13,10 +13,15 @@ class AppliedActionBuffer(ReplayBuffer):
     Rewards are stored as they come, so use it without a penalty on corrections.
     """
 
+    def __new__(cls, *arguments: Any, **options: Any) -> "AppliedActionBuffer":
+        space = arguments[1] if len(arguments) > 1 else options.get("observation_space")
+        is_dict = cls is AppliedActionBuffer and isinstance(space, spaces.Dict)
+        return super().__new__(_DictAppliedActionBuffer if is_dict else cls)
+
     def add(
         self,
-        obs: np.ndarray,
-        next_obs: np.ndarray,
+        obs: Any,
+        next_obs: Any,
         action: np.ndarray,
         reward: np.ndarray,
         done: np.ndarray,
@@ -41,3 +46,7 @@ class AppliedActionBuffer(ReplayBuffer):
             )
         actions = np.array([info[key] for info in infos])
         return 2 * (actions - space.low) / (space.high - space.low) - 1
+
+
+class _DictAppliedActionBuffer(AppliedActionBuffer, DictReplayBuffer):
+    pass

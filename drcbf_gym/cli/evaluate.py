@@ -79,7 +79,7 @@ def evaluate(
 def describe(summary: dict[str, Any], out: Path | None) -> str:
     from drcbf_gym.evaluation import report
 
-    rows = [["", *summary["methods"]]]
+    rows = [["", *map(report.label, summary["methods"])]]
     rows += [[name, *texts] for name, texts in report.comparison(summary).items()]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     table = ["   ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]

@@ -6,7 +6,6 @@ import signal
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,6 +21,7 @@ from drcbf_gym.evaluation.runner import MAX_STEPS, Plan, Runner
 from drcbf_gym.evaluation.workers import LocalCores, Parcel, Pool, RayCluster, ThisProcess, played
 from drcbf_gym.safety.checks import whole
 from drcbf_gym.storage import claim, replacing, write_json
+from drcbf_gym.version import __version__
 
 
 def evaluate(
@@ -197,7 +197,7 @@ def summary_of(runner: Runner, results: Results, stopped_by: str, seconds: float
         "confidence": CONFIDENCE,
         "methods": methods,
         "seconds": round(seconds, 3),
-        "version": metadata.version("drcbf-gym"),
+        "version": __version__,
     }
 
 

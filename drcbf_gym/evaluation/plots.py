@@ -28,31 +28,36 @@ _MOST_INPUTS = 6
 _RED = "#c62828"
 
 
-def floors_figure(floors: dict[str, Array], dt: float | None) -> str:
-    """For each method, the least margin of any episode at each step."""
+def floors_figure(floors: list[tuple[str, str, Array]], dt: float | None) -> str:
+    """For each method's name and colour, the least margin of any episode at each step."""
     with matplotlib.rc_context(STYLE):
         figure = Figure((_WIDTH, 3.2), layout="constrained")
         axes, lines = figure.subplots(), []
-        for i, floor in enumerate(floors.values()):
-            lines += axes.plot(*_thinned(floor, dt), color=COLOURS[i % len(COLOURS)], lw=1.3)
-        _margin_axis(axes, np.concatenate([*floors.values()]))
+        for _, colour, floor in floors:
+            lines += axes.plot(*_thinned(floor, dt), color=colour, lw=1.3)
+        _margin_axis(axes, np.concatenate([floor for *_, floor in floors]))
         axes.set_xlabel("time (s)" if dt else "step")
-        figure.legend(lines, [*floors], loc="outside upper right", ncols=min(len(lines), 7))
+        figure.legend(
+            lines,
+            [name for name, *_ in floors],
+            loc="outside upper right",
+            ncols=min(len(lines), 7),
+        )
         return _svg(figure)
 
 
-def episode_figure(trace: Trace, dt: float | None) -> str:
+def episode_figure(trace: Trace, dt: float | None, colour: str) -> str:
     steps = len(trace.margins)
     proposed, applied = (each.reshape(steps, -1).T for each in (trace.proposed, trace.applied))
     inputs = min(len(applied), _MOST_INPUTS)
     with matplotlib.rc_context(STYLE):
         figure = Figure((_WIDTH, 2.5 + 1.2 * inputs), layout="constrained")
         top, *rest = figure.subplots(1 + inputs, sharex=True, height_ratios=[1.7] + [1] * inputs)
-        top.plot(*_thinned(trace.margins, dt), color="#222222", lw=1.3)
+        top.plot(*_thinned(trace.margins, dt), color=colour, lw=1.3)
         _margin_axis(top, trace.margins)
         for i, axes in enumerate(rest):
-            lines = axes.plot(*_thinned(proposed[i], dt), color=COLOURS[1], lw=2.2, alpha=0.8)
-            lines += axes.plot(*_thinned(applied[i], dt), color=COLOURS[0], lw=1)
+            lines = axes.plot(*_thinned(proposed[i], dt), color="#b5bcc6", lw=2.4)
+            lines += axes.plot(*_thinned(applied[i], dt), color=colour, lw=1)
             axes.set_ylabel(f"action {i + 1} of {len(applied)}" if len(applied) > 1 else "action")
         _no_zoom_on_noise(rest)
         names = ["proposed", "applied"]
@@ -83,6 +88,7 @@ def _margin_axis(axes: Any, margins: Array) -> None:
         linear = 10 ** np.ceil(np.log10(max(np.quantile(sizes, 0.05), sizes.max() / 1e4)))
         if sizes.max() > 10 * linear:
             axes.set_yscale("symlog", linthresh=linear)
+            axes.set_ylabel(f"margin (log scale beyond ±{linear:g})")
             axes.yaxis.set_major_formatter("{x:g}")
             axes.autoscale_view()
 

@@ -167,12 +167,10 @@ def _plain_policy(content: bytes, path: Path) -> Any:
         data, weights, _ = load_from_zip_file(io.BytesIO(content), device="cpu")
         assert data is not None, "it has no member named data"
         options = {"use_sde": True} if data.get("use_sde") else {}
-        policy = data["policy_class"](
-            data["observation_space"],
-            data["action_space"],
-            lambda _: 0.0,
-            **options | data["policy_kwargs"],
-        )
+        kind, given = data["policy_class"], [data["observation_space"], data["action_space"]]
+        if not kind.__module__.startswith("sb3_contrib.ars"):  # ARS's has no optimiser
+            given.append(lambda _: 0.0)
+        policy = kind(*given, **options | data["policy_kwargs"])
         policy.load_state_dict(weights["policy"])
     except Exception as error:  # unpickling can raise anything
         raise ValueError(

@@ -1,28 +1,59 @@
 """A summary in words, for the terminal and for report.html, which needs no other file or script."""
 
 from collections.abc import Callable
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from drcbf_gym.envs.task import OWN_FILTER
+from drcbf_gym.evaluation.environment import NO_FILTER
 from drcbf_gym.evaluation.results import Measures
 
 Summary = dict[str, Any]
 
+_METHODS = {
+    "kdrcbf": "the disturbance-rejection control barrier function (CBF), for a known bound",
+    "rdrcbf": "the disturbance-rejection CBF that needs no bound",
+    "hocbf": "a high-order CBF, which ignores the disturbance",
+    "robust": "a robust CBF, for comparison",
+    "issf": "an input-to-state safe CBF, for comparison",
+    "observer": "a CBF with a disturbance observer, for comparison",
+    "backup": "a verified backup plan",
+    OWN_FILTER: "the environment's own filter",
+}
+
+
+def label(method: str) -> str:
+    return "no filter" if method == NO_FILTER else method
+
 
 def verdict(summary: Summary) -> str:
-    steps, methods = summary["steps"], summary["methods"]
+    """Where any method has a violation, each has its own result."""
+    methods = summary["methods"]
+    found = f"No violation in {_counted(summary['steps'], 'step')}"
     if summary["violations"]:
-        guilty = ", ".join(name for name, each in methods.items() if each["violations"])
-        found = f"{_counted(summary['violations'], 'violation')} in {steps:,} steps, under {guilty}"
-    else:
-        found = f"No violation in {_counted(steps, 'step')}"
+        found = "; ".join(
+            f"{label(name)}: "
+            f"{_counted(each['violations'], 'violation') if each['violations'] else 'no violation'}"
+            f" in {_counted(each['steps'], 'step')}"
+            for name, each in methods.items()
+        )
     if not summary["partial"]:
         return f"{found}."
     planned = summary["planned_episodes"] * len(methods)
     return f"Partial: {summary['episodes']:,} of {planned:,} episodes finished. {found} so far."
+
+
+def tone(summary: Summary) -> str:
+    """Violations with no filter are what a comparison is there to show."""
+    methods = summary["methods"]
+    filtered = [each for name, each in methods.items() if name != NO_FILTER] or methods.values()
+    if any(each["violations"] for each in filtered):
+        return "unsafe"
+    return "partial" if summary["partial"] else "safe"
 
 
 def notes(summary: Summary) -> list[str]:
@@ -78,7 +109,7 @@ def comparison(summary: Summary) -> dict[str, list[str]]:
         ),
         "Mean return": lambda m: _numbers(m["mean_return"]),
         "Success": lambda m: _percent(m["success_rate"]),
-        "Filter µs, median / 99%": lambda m: (
+        "Wrapper µs, median / 99%": lambda m: (
             m["latency_us"] and _numbers(m["latency_us"]["median"], m["latency_us"]["p99"])
         ),
     }
@@ -108,13 +139,18 @@ def report(summary: dict[str, Any], measures: dict[str, Measures]) -> str:
     from drcbf_gym.evaluation import plots  # loads matplotlib
 
     dt = summary["dt"]
-    floors = {name: each.floor for name, each in measures.items() if np.isfinite(each.floor).any()}
+    colours = dict(zip(summary["methods"], cycle(plots.COLOURS)))
+    floors = [
+        (label(name), colours[name], each.floor)
+        for name, each in measures.items()
+        if np.isfinite(each.floor).any()
+    ]
     worst = [
         {
-            "method": name,
+            "method": label(name),
             **summary["methods"][name]["worst"][0],
             "counts": each.worst[0][1].counts,
-            "figure": Markup(plots.episode_figure(each.worst[0][1].trace, dt)),
+            "figure": Markup(plots.episode_figure(each.worst[0][1].trace, dt, colours[name])),
         }
         for name, each in measures.items()
         if each.worst
@@ -132,6 +168,9 @@ def report(summary: dict[str, Any], measures: dict[str, Measures]) -> str:
     return pages.get_template("report.html").render(
         summary=summary,
         verdict=verdict(summary),
+        tone=tone(summary),
+        label=label,
+        meanings={name: _METHODS[name] for name in summary["methods"] if name in _METHODS},
         notes=notes(summary),
         comparison=comparison(summary),
         floors=Markup(plots.floors_figure(floors, dt)) if floors else None,

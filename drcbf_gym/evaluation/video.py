@@ -19,6 +19,7 @@ from drcbf_gym.evaluation.replays import Recording
 from drcbf_gym.evaluation.runner import Trace, episode_seed, play
 from drcbf_gym.safety.checks import positive, whole
 
+_SPEEDS = 0.01, 1e6
 _FASTEST = 25  # frames a second; viewers slow down a GIF that asks for many more
 
 
@@ -48,6 +49,8 @@ def record_video(
     """
     out = Path(out).expanduser()
     seconds, speed = positive(seconds, "seconds"), positive(speed, "speed")
+    if not _SPEEDS[0] <= speed <= _SPEEDS[1]:
+        raise ValueError(f"speed is {speed:g}. Give one from {_SPEEDS[0]:g} to {_SPEEDS[1]:g}.")
     if out.suffix.lower() not in (".gif", ".mp4"):
         raise ValueError(f"{out} must end in .gif or .mp4.")
     if os.path.lexists(out):
@@ -75,7 +78,7 @@ def record_video(
             run: Callable[..., Trace] = partial(recording.play, tested)
         else:
             run = partial(_played, tested, chosen, whole(seed or 0, "seed", 0), steps)
-        stride = math.ceil(speed / dt / _FASTEST - 1e-9)
+        stride = math.ceil(speed / dt / _FASTEST - 1e-9) or 1
         shown = range(first, first + steps + 1, stride)
         with video_writer(out, speed / dt / stride, len(shown) + 1) as add:
             last = first + steps

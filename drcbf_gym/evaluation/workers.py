@@ -167,7 +167,9 @@ def _check_reachable(address: str) -> None:
     """Ray would try for many minutes, and given "local" it would start a cluster of its own."""
     if address == "auto":
         return
-    remedy = "Give the head node as HOST:PORT or ray://HOST:PORT, or auto."
+    remedy = (
+        "Give the head node as ray://HOST:PORT. On one of its nodes, HOST:PORT or auto will do."
+    )
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
         if not (parts.hostname and parts.port):

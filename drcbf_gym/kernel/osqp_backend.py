@@ -1,6 +1,7 @@
 """The same QP sent to OSQP, as an independent check on the compiled solver."""
 
 import itertools
+import signal
 
 import numpy as np
 
@@ -68,6 +69,8 @@ def nearest(
         verbose=False,
     )
     result = problem.solve(raise_error=False)
+    if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # it has swallowed the signal
+        signal.raise_signal(signal.SIGINT)
     if result.info.status != "solved":
         return None
     action = np.clip(proposal + unit * result.x, low, high)

@@ -7,7 +7,7 @@ from drcbf_gym.loading import lazy_names
 from drcbf_gym.wrappers.factory import make_env
 from drcbf_gym.wrappers.model_error import ModelError, estimate_model_error
 from drcbf_gym.wrappers.single import CostStep, DRCBFWrapper
-from drcbf_gym.wrappers.vector import DRCBFVectorWrapper
+from drcbf_gym.wrappers.vector import DRCBFVectorWrapper, VectorCostStep
 
 if TYPE_CHECKING:
     from drcbf_gym.wrappers.vec_env import DRCBFVecEnv
@@ -20,6 +20,7 @@ __all__ = [
     "ModelError",
     "ModelMismatchError",
     "SafetyWarning",
+    "VectorCostStep",
     "estimate_model_error",
     "make_env",
 ]

@@ -18,6 +18,18 @@ from drcbf_gym.wrappers.adapter import Adapter, StateReader, bind, member_of
 
 Transition = tuple[Any, float, bool, bool, dict[str, Any]]
 
+NO_COST = (
+    "The step's info has no 'cost'. Have the environment set info['cost'] to 1.0 on a violation "
+    "and to 0.0 otherwise."
+)
+
+
+def _five_values(result: Any) -> Transition:
+    if len(result) != 6:
+        return result
+    observation, reward, cost, terminated, truncated, info = result
+    return observation, reward, terminated, truncated, {**info, "cost": cost}
+
 
 class SingleAdapter(Adapter):
     """Steps one environment behind a shield.
@@ -54,7 +66,7 @@ class SingleAdapter(Adapter):
 
     def step(self, env: Any, action: Any) -> Transition:
         if self.is_bypassed:
-            transition = env.step(action)
+            transition = _five_values(env.step(action))
             if self.listener:
                 self.listener(transition[-1], None)
             return transition
@@ -74,7 +86,7 @@ class SingleAdapter(Adapter):
         if task and task.tube and env.render_mode:
             setattr(env.unwrapped, task.tube, self.shield.tube)
 
-        observation, reward, terminated, truncated, info = env.step(applied.copy())
+        observation, reward, terminated, truncated, info = _five_values(env.step(applied.copy()))
 
         (guaranteed, alarm, in_domain), error = self.check(
             self.state(env),
@@ -119,6 +131,7 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
 
     Args:
         env: An environment with a Box action space, or a Discrete one if the filter has `actions`.
+            If its step returns a cost as the third of six values, that goes into `info["cost"]`.
         method: Which of the filters in the environment's `SafetyTask` to use. By default the
             first, which on the shipped ones is "kdrcbf".
         safety_filter: Your own filter. The action space maps affinely onto its system's inputs,
@@ -245,8 +258,5 @@ class CostStep(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs)
     def step(self, action: Any) -> tuple[Any, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
         observation, reward, terminated, truncated, info = self.env.step(action)
         if "cost" not in info:
-            raise ValueError(
-                "The step's info has no 'cost'. Have the environment set info['cost'] to 1.0 on a "
-                "violation and to 0.0 otherwise."
-            )
+            raise ValueError(NO_COST)
         return observation, reward, info["cost"], terminated, truncated, info

@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from drcbf_gym.safety import Filter
 from drcbf_gym.wrappers.adapter import StateReader
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Members
-from drcbf_gym.wrappers.single import DRCBFWrapper
+from drcbf_gym.wrappers.single import NO_COST, DRCBFWrapper
 
 
 class DRCBFVectorWrapper(VectorWrapper):
@@ -39,7 +39,9 @@ class DRCBFVectorWrapper(VectorWrapper):
         parameters: StateReader | None = None,
     ) -> None:
         super().__init__(env)
-        if env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP:
+        # Before Gymnasium 1.4, vector envs of one class share their metadata.
+        mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+        if mode == AutoresetMode.SAME_STEP:
             raise ValueError(
                 "Resetting on the same step hides each episode's last state from the monitor. Use "
                 "the default autoreset mode, or wrap each env in DRCBFWrapper."
@@ -129,6 +131,20 @@ class DRCBFVectorWrapper(VectorWrapper):
                 adapter.note_states(adapter.states, adapter._own_states)
             adapter.shield.observer, own["_adapter"] = old["_observer"], adapter
         vars(self).update(own)
+
+
+class VectorCostStep(VectorWrapper):
+    """`CostStep` for a vector environment. An env that is being reset has a cost of 0."""
+
+    _have_all_ended = False
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any, dict[str, Any]]:  # type: ignore[override]
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        if "cost" not in info and not self._have_all_ended:
+            raise ValueError(NO_COST)
+        self._have_all_ended = bool(np.all(terminated | truncated))
+        costs = np.asarray(info.get("cost", np.zeros(self.num_envs)), np.float64)
+        return observations, rewards, costs, terminated, truncated, info
 
 
 def _refuse(env: gym.Env[Any, Any]) -> None:

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -30,8 +31,10 @@ def test_no_violation_exits_with_0(tmp_path):
 def test_a_violation_under_any_method_exits_with_1():
     result = run(CAR, "--method", "kdrcbf", "--method", "hocbf,none", "--episodes", 2)
     assert result.exit_code == 1
-    assert "under hocbf, none." in result.stdout
-    assert result.stdout.splitlines()[2].split() == ["kdrcbf", "hocbf", "none"]
+    assert re.match(
+        r"kdrcbf: no violation in 1,200 steps; hocbf: \d+ .*; no filter: \d", result.stdout
+    )
+    assert result.stdout.splitlines()[2].split() == ["kdrcbf", "hocbf", "no", "filter"]
 
 
 @pytest.mark.parametrize(

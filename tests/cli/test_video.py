@@ -54,6 +54,7 @@ def test_an_mp4_of_the_drone_runs_as_fast_as_asked(tmp_path):
         ([CAR, "--out", "car.avi"], ".gif or .mp4"),
         ([CAR, "--out", "mine.gif"], "exists already"),
         ([CAR, "--out", "car.gif", "--seconds", 1000], "at most 3,000 frames"),
+        ([CAR, "--out", "car.gif", "--speed", 1e-9], "Give one from 0.01"),
         (["gone.npz", "--out", "car.gif"], "gone.npz"),
         (["gone.npz", "--out", "car.gif", "--seed", 1], "has its own"),
         ([f"{HERE}:Puck", "--policy", "random", "--out", "car.gif"], "render_mode"),

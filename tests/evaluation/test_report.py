@@ -72,7 +72,9 @@ def test_the_page_in_a_browser(out, tmp_path):
     ).stdout.decode()
     seen = json.loads(html.unescape(re.search("<pre>(.*)</pre>", dom)[1]))
     violations = sum(int(row["violations"]) for row in rows(out))
-    assert seen["first"] == f"{violations} violations in 240 steps, under hocbf."
+    assert seen["first"].endswith(
+        f"no violation in 120 steps; hocbf: {violations} violations in 120 steps."
+    )
     assert seen["headings"] == ["Comparison", "Margin over time", "Worst episode of each method"]
     assert seen["names"] == [FORMULA, SCRIPT, "Method", SCRIPT, "hocbf"]
     assert seen["violations"] == ["0 of 120", f"{violations} of 120"]
