@@ -63,7 +63,7 @@ def install(folder, source, torch):
 
 def lower_bounds():
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-    return [re.sub(r">=([^,]+).*", r"==\1", each) for each in project["dependencies"]]
+    return [re.sub(r">=([^,;]+).*", r"==\1", each) for each in project["dependencies"]]
 
 
 def use(folder):

@@ -1,13 +1,16 @@
 """What a run is asked to do: the caller's choices, completed from a preset or a saved run."""
 
 import hashlib
+import json
 import math
+import tomllib
 from contextlib import closing
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from drcbf_gym import storage
+from drcbf_gym.agents import archive
 from drcbf_gym.envs import SafetyTask
 from drcbf_gym.envs.task import files_among, task_of, with_full_paths
 from drcbf_gym.safety.checks import not_negative, whole
@@ -102,6 +105,32 @@ def new_settings(given: dict[str, Any]) -> Settings:
     settings = Settings(**(defaults | given | chosen))
     _check_combination(settings)
     return settings
+
+
+def with_config(path: Path, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments in a JSON or TOML file, or in a run's settings.json, overruled by `given`."""
+    content, names = path.expanduser().read_bytes(), [f.name for f in fields(Settings)]
+    names.remove("files")
+    try:
+        parse: Any = tomllib.loads if path.suffix.lower() == ".toml" else json.loads
+        stored = parse(content.decode("utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(f"{path} is neither JSON nor a .toml file ({error}).") from error
+    if not isinstance(stored, dict):
+        raise ValueError(f"{path} must hold the arguments by name, not a {type(stored).__name__}.")
+    if "kind" in stored:
+        stored = archive.parse_settings(content, path)
+    elif unknown := stored.keys() - names:
+        raise ValueError(f"{path} sets {min(unknown)!r}. It may set {', '.join(names)}.")
+    for name in ("env_args", "algo_args"):
+        if not isinstance(stored.setdefault(name, {}), dict):
+            raise ValueError(f"{name} in {path} must be a table of arguments by name.")
+    found = {name: storage.decode(stored[name]) for name in names if name in stored}
+    merged = {
+        "env_args": stored_env_args(stored, given["env_args"] or {}),
+        "algo_args": _merged(found["algo_args"], given["algo_args"] or {}),
+    }
+    return found | {name: value for name, value in given.items() if value is not None} | merged
 
 
 def preset_for(task: SafetyTask | None, algo: str) -> dict[str, Any]:

@@ -55,6 +55,9 @@ def train(
     checkpoint_every: Annotated[
         int | None, _text("N", "Steps between checkpoints. Default: 10000.")
     ] = None,
+    config: Annotated[
+        Path | None, _text("FILE", "Options in JSON or TOML, or a run's settings.json.")
+    ] = None,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Train an agent behind the safety filter.
@@ -67,29 +70,29 @@ def train(
         algo_args = options.parse_pairs(algo_arg, "--algo-arg")
         allow_local_imports()  # for module:id, and for what a resumed run refers to
 
-        from drcbf_gym.agents import training
+        from drcbf_gym.agents import settings, training
 
+        given: dict[str, Any] = {
+            "env_id": env_id,
+            "steps": steps,
+            "algo": algo,
+            "method": method,
+            "seed": seed,
+            "n_envs": n_envs,
+            "penalty": penalty,
+            "replay": replay,
+            "layer": layer,
+            "normalize": normalize,
+            "env_args": env_args,
+            "algo_args": algo_args,
+            "checkpoint_every": checkpoint_every,
+            "subprocesses": subprocesses,
+            "threads": threads,
+        }
+        if config is not None:
+            given = settings.with_config(config, given)
         try:
-            summary = training.train(
-                env_id,
-                out=out,
-                steps=steps,
-                algo=algo,
-                method=method,
-                seed=seed,
-                n_envs=n_envs,
-                penalty=penalty,
-                replay=replay,
-                layer=layer,
-                normalize=normalize,
-                env_args=env_args,
-                algo_args=algo_args,
-                resume=resume,
-                checkpoint_every=checkpoint_every,
-                subprocesses=subprocesses,
-                threads=threads,
-                progress=not quiet,
-            )
+            summary = training.train(**given, out=out, resume=resume, progress=not quiet)
         except training.Interrupted as stop:
             typer.echo(describe(stop.summary, out))
             if not stop.summary["finished"]:

@@ -112,3 +112,25 @@ def test_ctrl_c_saves_a_run_whose_envs_are_subprocesses(tmp_path):
     assert "--resume" in output and "Traceback" not in output
     steps = read(tmp_path / "summary.json")["steps"]
     assert f"for {steps:,} of" in output and load_run(tmp_path).model.num_timesteps == steps
+
+
+def test_a_config_file_or_a_runs_settings_give_the_options(tmp_path):
+    config = tmp_path / "run.toml"
+    config.write_text(
+        f'env_id = "{LEDGE}"\nmethod = "none"\nsteps = 16\nseed = 3\nn_envs = 1\n'
+        "[algo_args]\nn_steps = 16\nbatch_size = 16\n"
+    )
+    assert run("--config", config, "--seed", 4, "--out", tmp_path / "a").exit_code == 0
+    again = "--config", tmp_path / "a/settings.json", "--algo-arg", "gamma=0.5"
+    assert run(*again, "--out", tmp_path / "b").exit_code == 0
+    first, second = (load_run(tmp_path / name).settings for name in "ab")
+    assert (first["seed"], first["steps"], second["algo_args"].pop("gamma")) == (4, 16, 0.5)
+    assert first == second
+    for text, message in (
+        ("step = 1", "sets 'step'"),
+        ("{", "neither JSON"),
+        ("env_args = 1", "table"),
+    ):
+        config.write_text(text)
+        result = run("--config", config, "--out", tmp_path / "c")
+        assert result.exit_code == 2 and message in result.stderr and not (tmp_path / "c").exists()

@@ -2,6 +2,7 @@
 
 import re
 import signal
+import sys
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -117,3 +118,11 @@ def test_a_report_is_green_if_only_the_run_with_no_filter_violates(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert '<header class="safe">' in page and "; no filter: " in page
     assert len({*re.findall(r"--out (\S+\.gif)", page)}) == 2
+
+
+def test_without_pybullet_a_quadrotor_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pybullet", None)
+    assert gym.make("DRCBF/UAVPoint-v0").reset()
+    for env_id in ("DRCBF/UAV-v0", "DRCBF/Quadrotor-v0"):
+        with pytest.raises(gym.error.DependencyNotInstalled, match=r"\[quadrotor\]"):
+            gym.make(env_id)

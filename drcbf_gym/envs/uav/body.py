@@ -1,6 +1,7 @@
 """The quadrotor's rigid body, integrated by PyBullet, which is loaded on first use."""
 
 import contextlib
+import importlib.util
 import os
 import re
 import sys
@@ -11,6 +12,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
+
+from gymnasium.error import DependencyNotInstalled
 
 from drcbf_gym.envs.uav.airframe import GRAVITY, PHYSICS_DT
 from drcbf_gym.envs.uav.vectors import LEVEL, ZERO, Quaternion, Vector
@@ -97,6 +100,11 @@ class Body:
     """
 
     def __init__(self) -> None:
+        if not (sys.modules.get("pybullet") or importlib.util.find_spec("pybullet")):
+            raise DependencyNotInstalled(
+                "The quadrotor needs PyBullet, which is compiled as it installs. In a clone: "
+                'pip install ".[quadrotor]". The car and DRCBF/UAVPoint-v0 work without it.'
+            )
         self._client: Client | None = None
 
     def advance(self, state: BodyState, drive: Drive, steps: int) -> BodyState:
