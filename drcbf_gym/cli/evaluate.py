@@ -32,6 +32,8 @@ def evaluate(
     lead: options.Lead = None,
     lead_unit: options.LeadUnit = None,
     lead_column: options.LeadColumn = None,
+    lead_time_column: options.LeadTimeColumn = None,
+    lead_time_unit: options.LeadTimeUnit = None,
     disturbance: options.Disturbance = None,
     env_arg: options.EnvArgs = None,
     max_steps: Annotated[int, Option(metavar="N", help="Cut longer episodes here.")] = 100_000,
@@ -46,7 +48,9 @@ def evaluate(
     """
     try:
         with mistakes_reported():
-            env_args = options.env_arguments(env_arg, lead, lead_unit, lead_column, disturbance)
+            env_args = options.env_arguments(
+                env_arg, lead, lead_unit, lead_column, disturbance, lead_time_column, lead_time_unit
+            )
 
             from drcbf_gym.evaluation import evaluating
 

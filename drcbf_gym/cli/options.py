@@ -18,11 +18,19 @@ Lead = Annotated[
 ]
 LeadUnit = Annotated[
     str | None,
-    typer.Option(metavar="UNIT", help="m/s, km/h or mph, if the drive cycle does not say."),
+    typer.Option(metavar="UNIT", help="m/s, km/h, mph or ft/s, if the drive cycle does not say."),
 ]
 LeadColumn = Annotated[
     str | None,
     typer.Option(metavar="HEADING", help="The speed column, if the drive cycle has several."),
+]
+LeadTimeColumn = Annotated[
+    str | None,
+    typer.Option(metavar="HEADING", help="The time column, if the drive cycle has several."),
+]
+LeadTimeUnit = Annotated[
+    str | None,
+    typer.Option(metavar="UNIT", help="Such as s, ms, d or mm:ss, if the file does not say."),
 ]
 Disturbance = Annotated[
     str | None,
@@ -44,6 +52,8 @@ def env_arguments(
     lead_unit: str | None = None,
     lead_column: str | None = None,
     disturbance: str | None = None,
+    lead_time_column: str | None = None,
+    lead_time_unit: str | None = None,
 ) -> dict[str, Any]:
     """The keyword arguments for the env. Options that were not given are left out."""
     arguments = parse_pairs(pairs, "--env-arg")
@@ -51,6 +61,8 @@ def env_arguments(
         "lead": lead,
         "lead_unit": lead_unit,
         "lead_column": lead_column,
+        "lead_time_column": lead_time_column,
+        "lead_time_unit": lead_time_unit,
         "disturbance": disturbance,
     }
     for name, text in named.items():

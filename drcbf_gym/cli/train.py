@@ -32,6 +32,8 @@ def train(
     lead: options.Lead = None,
     lead_unit: options.LeadUnit = None,
     lead_column: options.LeadColumn = None,
+    lead_time_column: options.LeadTimeColumn = None,
+    lead_time_unit: options.LeadTimeUnit = None,
     disturbance: options.Disturbance = None,
     env_arg: options.EnvArgs = None,
     algo_arg: Annotated[
@@ -66,7 +68,9 @@ def train(
     values. Ctrl-C saves the run.
     """
     with mistakes_reported():
-        env_args = options.env_arguments(env_arg, lead, lead_unit, lead_column, disturbance)
+        env_args = options.env_arguments(
+            env_arg, lead, lead_unit, lead_column, disturbance, lead_time_column, lead_time_unit
+        )
         algo_args = options.parse_pairs(algo_arg, "--algo-arg")
         allow_local_imports()  # for module:id, and for what a resumed run refers to
 

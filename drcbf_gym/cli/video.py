@@ -28,6 +28,8 @@ def video(
     lead: options.Lead = None,
     lead_unit: options.LeadUnit = None,
     lead_column: options.LeadColumn = None,
+    lead_time_column: options.LeadTimeColumn = None,
+    lead_time_unit: options.LeadTimeUnit = None,
     disturbance: options.Disturbance = None,
     env_arg: options.EnvArgs = None,
 ) -> None:
@@ -36,7 +38,9 @@ def video(
     Loading a model or an episode runs its code, so open only files that you trust.
     """
     with mistakes_reported():
-        env_args = options.env_arguments(env_arg, lead, lead_unit, lead_column, disturbance)
+        env_args = options.env_arguments(
+            env_arg, lead, lead_unit, lead_column, disturbance, lead_time_column, lead_time_unit
+        )
 
         from drcbf_gym.evaluation import record_video
 

@@ -36,7 +36,7 @@ def refusal(tmp_path):
         ("time,speed (mph or km/h)" + TWO, {}, "km/h and mph", "--lead-unit"),
         ("time,speed_mph" + TWO, {"unit": "km/h"}, "contradicts", "--lead-unit"),
         ("time,speed\ns,mph" + TWO, {"unit": "m/s"}, "contradicts", "--lead-unit"),
-        ("time,speed (ft/s)" + TWO, {"unit": "m/s"}, "speed (ft/s)", "--lead-column"),
+        ("time,speed (cm/s)" + TWO, {"unit": "m/s"}, "speed (cm/s)", "--lead-column"),
         ("time,speed (0.1 km/h)" + TWO, {}, "0.1 km/h", "--lead-column"),
         ("time,speed_kmh_x10" + TWO, {}, "x10", "--lead-column"),
         ("time,Engine speed" + TWO, {"unit": "m/s"}, "no column is", "--lead-column"),
@@ -49,7 +49,7 @@ def refusal(tmp_path):
         ("time,Town,TOWN" + THREE, {"column": "town"}, "ambiguous", "--lead-column"),
         ("time,mph,mph" + THREE, {"column": "mph"}, "ambiguous", "rename"),
         ("time,mph" + TWO, {"column": "time"}, "is the time", "--lead-column"),
-        ("time_s,time_min,mph" + THREE, {}, "time is ambiguous", "Rename"),
+        ("time_s,time_min,mph" + THREE, {}, "time is ambiguous", "time_column="),
         ("distance,mph" + TWO, {}, "headed as the time", "time_s"),
         ("time (jiffies),mph" + TWO, {}, "unclear", "s, ms, min or h"),
         ("time [0.1 s],mph" + TWO, {}, "unclear", "s, ms, min or h"),
@@ -65,8 +65,8 @@ def test_ambiguous_headings(refusal, table, options, cause, remedy):
 
 @pytest.mark.parametrize(
     "row",
-    ["5,", ",5", "5,n/a", "5,nan", "5,inf", "5,1e999", "5,1_0", "#DIV/0!,5", "#N/A,5", "5,-1",
-     "5,2,5", "5", "5 s,1", "engine stalled"],
+    [",5", "5,n/a", "5,nan", "5,inf", "5,1e999", "5,1_0", "#DIV/0!,5", "#N/A,5", "5,-1",
+     "5,2,5", "5 s,1", "engine stalled"],
 )  # fmt: skip
 @pytest.mark.parametrize("above", [[], ["0,1", "", "1,1"]])
 def test_a_bad_row_is_never_skipped(refusal, above, row):
@@ -87,9 +87,7 @@ def test_a_damaged_last_row_is_no_footnote(refusal, row):
         ("time,mph\n23:59:59,1\n00:00:00,1\n", "line 3: time runs backwards"),
         ("time,mph\n0,1\n1,1\ntime,mph\n2,1\n", "line 4: the time 'time' is not a number"),
         ("0,1\n1,1\ntime,mph\n2,1\n3,1\n", "line 3: the time 'time'"),
-        ("0,\n1,1\n2,1\n", "line 1: the speed is missing"),
         ("0;1\n1,1\n2,1\n", "line 1: the time '0;1'"),
-        ("time;mph;rpm\n0;1;1\n1;1;1\n2;;1\n3;1;1\n", "line 4: the speed is missing"),
         ("time,lap time,mph\n,5,1\n1,6,1\n2,7,1\n", "line 2: the time is missing"),
         ("time mph rpm\n0 1 900\n1 1 900\n2 900\n", "line 4: the row has 2 cells"),
         ('time,mph,note\n0,1\n1,1,"oops\n2,1\n3,1\n', "line 3: a quote"),

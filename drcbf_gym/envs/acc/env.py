@@ -40,7 +40,8 @@ class Cars(Described, Linked):
         return self._scenario.limits
 
     def _task(self) -> SafetyTask:
-        files = {"lead": ("lead_unit", "lead_column")} if self._scenario.reads_file else {}
+        options = "lead_unit", "lead_column", "lead_time_column", "lead_time_unit"
+        files = {"lead": options} if self._scenario.reads_file else {}
         if (link := self._link) is None:
             return replace(car_task(self.limits, self.dt), file_arguments=files)
         found = car_task(self.limits, self.dt, link.noise, link.delay)
@@ -52,8 +53,8 @@ class CarEnv(Cars, SingleEnv):
 
         gap' = lead_speed − speed + d_u,    speed' = u − drag(speed) + d_m
 
-    The keyword arguments are `dt`, `disturbance`, `disturbance_scale`, `lead`, `lead_unit`,
-    `lead_column`, `episode_seconds`, `sensor_noise`, `action_delay` and each field of
+    The keyword arguments are `dt`, `disturbance`, `disturbance_scale`, `lead`, how to read it,
+    `episode_seconds`, `sensor_noise`, `action_delay` and each field of
     `CarLimits`; docs/car.md explains them.
     """
 

@@ -81,6 +81,8 @@ class Scenario:
         lead: Lead = "traffic",
         lead_unit: str | None = None,
         lead_column: str | None = None,
+        lead_time_column: str | None = None,
+        lead_time_unit: str | None = None,
         episode_seconds: float | None = None,
         **limits: float,
     ) -> None:
@@ -95,7 +97,9 @@ class Scenario:
         self.has_functions = callable(disturbance) or callable(lead)
 
         self.reads_file = _is_path(lead)
-        lead = _load_lead(lead, lead_unit, lead_column)
+        lead = _load_lead(
+            lead, lead_unit, lead_column, time_column=lead_time_column, time_unit=lead_time_unit
+        )
         lead_kind, lead_speed = _lead_kind(lead, self.limits)
         self.cycle = np.zeros((2, 0))
         if isinstance(lead, DriveCycle):
@@ -159,14 +163,15 @@ def _is_path(lead: Lead) -> bool:
     return isinstance(lead, str | os.PathLike) and lead not in ("traffic", "constant")
 
 
-def _load_lead(lead: Any, unit: str | None, column: str | None) -> Lead:
+def _load_lead(lead: Any, unit: str | None, column: str | None, **times: str | None) -> Lead:
     if _is_path(lead):
         if not Path(lead).expanduser().exists():
             raise FileNotFoundError(f"There is no file {os.fspath(lead)!r}. lead takes {_LEADS}.")
-        return load_drive_cycle(lead, unit, column)
-    if unit is not None or column is not None:
+        return load_drive_cycle(lead, unit, column, **times)
+    if any(each is not None for each in (unit, column, *times.values())):
         raise ValueError(
-            f"lead_unit and lead_column say how to read a file, but lead is {lead!r}. "
+            "lead_unit and lead_column say how to read a file, as do those for the time, but "
+            f"lead is {lead!r}. "
             "Pass a drive cycle's path as lead, or leave them out."
         )
     return lead

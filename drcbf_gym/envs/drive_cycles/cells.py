@@ -10,11 +10,30 @@ _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\2\d{3})*)(?:(?!\2
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234: thousands, or a fraction
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
+_HALF_CLOCK = re.compile(r"(\d{1,4}):([0-5]\d(?:[.,]\d+)?)")  # mm:ss or hh:mm
+_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+_NAMED_DATE = re.compile(
+    rf"(\d\d?)[- /]({'|'.join(_MONTHS)})\w*\.?[- /](\d{{4}}) (\d\d:\d\d.*)", re.I
+)
+_LOST = re.compile(r"#(n/a|ref!|div/0!|value!|name\?|num!|null!)|#{3,}|nan|na|null", re.I)
 
 
 def is_value(cell: str) -> bool:
     """Whether the cell is written as a number or a time."""
-    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell)) or is_clock(cell)
+    return (
+        bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+        or is_clock(cell)
+        or is_half_clock(cell)
+    )
+
+
+def is_lost(cell: str) -> bool:
+    """Whether a spreadsheet or a logger has written that it has no number."""
+    return bool(_LOST.fullmatch(cell))
+
+
+def is_half_clock(cell: str) -> bool:
+    return bool(_HALF_CLOCK.fullmatch(cell))
 
 
 def starts_like_number(cell: str) -> bool:
@@ -22,7 +41,7 @@ def starts_like_number(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    return bool(_CLOCK.fullmatch(cell) or _DATE.fullmatch(cell))
+    return bool(_CLOCK.fullmatch(cell) or _DATE.fullmatch(cell) or _NAMED_DATE.fullmatch(cell))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -61,18 +80,36 @@ def parse_grouped(cell: str, mark: str | None) -> float:
 
 
 def parse_clock(cell: str, start: str) -> float:
-    """Seconds from `start` to `cell`, both h:mm:ss or both ISO 8601 dates with a time."""
+    """Seconds from `start` to `cell`, both h:mm:ss or both dates with a time."""
     if (now := _CLOCK.fullmatch(cell)) and (then := _CLOCK.fullmatch(start)):
         hours, minutes, seconds = (
             parse_decimal(now[i]) - parse_decimal(then[i]) for i in (1, 2, 3)
         )
         return 3600 * hours + 60 * minutes + seconds
-    if _DATE.fullmatch(cell):
+    if _DATE.fullmatch(cell) or _NAMED_DATE.fullmatch(cell):
         with suppress(ValueError):
             return (_instant(cell) - _instant(start)).total_seconds()
     raise ValueError(f"is not a valid time in the form of {start!r}")
 
 
+def parse_half_clock(cell: str) -> float:
+    """In the unit of its second part."""
+    if not (parts := _HALF_CLOCK.fullmatch(cell)):
+        raise ValueError("is not a time of two parts, like those before it")
+    return 60 * int(parts[1]) + parse_decimal(parts[2])
+
+
+def parse_packed(cell: str) -> float:
+    """Seconds since midnight, from hhmmss."""
+    rest, seconds = divmod(parse_decimal(cell), 100)
+    hours, minutes = divmod(rest, 100)
+    if hours < 0 or max(minutes, seconds) >= 60:
+        raise ValueError("is not a time in the form hhmmss")
+    return 3600 * hours + 60 * minutes + seconds
+
+
 def _instant(cell: str) -> datetime:
+    if named := _NAMED_DATE.fullmatch(cell):
+        cell = f"{named[3]}-{_MONTHS.index(named[2].lower()) + 1:02}-{named[1]:0>2} {named[4]}"
     instant = datetime.fromisoformat(cell)
     return instant if instant.tzinfo else instant.replace(tzinfo=UTC)

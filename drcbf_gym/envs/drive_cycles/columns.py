@@ -5,27 +5,36 @@ from collections.abc import Callable, Iterable
 from itertools import zip_longest
 
 from drcbf_gym.envs.drive_cycles.cells import is_clock
-from drcbf_gym.envs.drive_cycles.headings import METRES_PER_SECOND, SECONDS, meaning, words
+from drcbf_gym.envs.drive_cycles.headings import METRES_PER_SECOND, meaning, words
 from drcbf_gym.envs.drive_cycles.table import Table
 from drcbf_gym.envs.drive_cycles.text import FileFault
 
-PASS_UNIT = 'unit="m/s", "km/h" or "mph" (--lead-unit on the command line)'
+PASS_UNIT = 'unit="m/s", "km/h", "mph" or "ft/s" (--lead-unit on the command line)'
 PASS_COLUMN = "column=... (--lead-column on the command line)"
+_PASS_TIME = "time_column=... (--lead-time-column on the command line)"
 
 
-def find_columns(table: Table, column: str | None) -> tuple[int, int]:
+def find_columns(table: Table, column: str | None, time_column: str | None) -> tuple[int, int]:
     """The indices of the time and of the speed."""
     if not any(table.labels):
         filled = [i for i, cell in enumerate(table.first_cells) if cell]
-        if len(filled) == 2 and column is None:
+        if len(filled) == 2 and column is None and time_column is None:
             return filled[0], filled[1]
         raise FileFault(
             f"found no headings for the {len(filled)} columns, so nothing says which is the "
             "speed. Put a row such as 'time_s,speed_kmh' above them, one heading to a column.",
             table.heading_line,
         )
-    times = _time_columns(table)
-    speed = _only_speed_column(table, times) if column is None else _named_column(table, column)
+    times = (
+        _time_columns(table)
+        if time_column is None
+        else [_named_column(table, time_column, _PASS_TIME)]
+    )
+    speed = (
+        _only_speed_column(table, times)
+        if column is None
+        else _named_column(table, column, PASS_COLUMN)
+    )
     if speed in times:
         raise _fault(table, f"{column!r} is the time. Name the speed with {PASS_COLUMN}.")
     if len(times) == 1:
@@ -34,7 +43,8 @@ def find_columns(table: Table, column: str | None) -> tuple[int, int]:
     if alike and speed - 1 in times and times[-1] + 1 < len(table.labels):
         return speed - 1, speed  # each cycle has its own time to its left
     raise _fault(
-        table, f"the time is ambiguous: it may be {_list(table, times)}. Rename all but one."
+        table,
+        f"the time is ambiguous: it may be {_list(table, times)}. Choose one with {_PASS_TIME}.",
     )
 
 
@@ -45,7 +55,8 @@ def speed_scale(table: Table, index: int, unit: str | None) -> float:
     if meaning(label).other_unit:
         raise _fault(
             table,
-            f"{label!r} is not in m/s, km/h or mph. Convert it, or pass another {PASS_COLUMN}.",
+            f"{label!r} is not in m/s, km/h, mph or ft/s. Convert it, or pass another "
+            f"{PASS_COLUMN}.",
         )
     if unit is None:
         if len(stated) == 1:
@@ -63,18 +74,13 @@ def speed_scale(table: Table, index: int, unit: str | None) -> float:
     return METRES_PER_SECOND[unit]
 
 
-def time_scale(table: Table, index: int) -> float:
-    """Seconds in one unit of the time column."""
-    label = table.labels[index]
-    said = meaning(label)
-    known = len(said.time_units) == 1
-    # Brackets that hold no known unit, as in "Time (jiffies)", hold an unknown one.
-    if said.other_unit or (not known and (said.time_units or re.search(r"[(\[]\s*\w", label))):
-        raise _fault(
-            table,
-            f"the unit of {label!r} is unclear. Give the time in s, ms, min or h, and say so.",
-        )
-    return SECONDS[said.time_units[0]] if known else 1.0
+def timestamps_beside(table: Table, index: int) -> int | None:
+    """Another time column, if just one holds dates or clock times."""
+    pairs = enumerate(zip(table.labels, table.first_cells, strict=False))
+    found = [
+        i for i, (label, cell) in pairs if i != index and meaning(label).is_time and is_clock(cell)
+    ]
+    return found[0] if len(found) == 1 else None
 
 
 def _time_columns(table: Table) -> list[int]:
@@ -90,7 +96,8 @@ def _time_columns(table: Table) -> list[int]:
         raise _fault(
             table,
             f"no column is headed as the time; found {_list(table, range(len(table.labels)))}. "
-            "Give each column its own heading, and call the time 'time_s'.",
+            "Give each column its own heading, and call the time 'time_s', or name it with "
+            f"{_PASS_TIME}.",
         )
     return [i for i, rank in ranks.items() if rank == max(ranks.values())]
 
@@ -113,7 +120,7 @@ def _only_speed_column(table: Table, times: list[int]) -> int:
     raise _fault(table, f"{cause}. Choose one with {PASS_COLUMN}.")
 
 
-def _named_column(table: Table, column: str) -> int:
+def _named_column(table: Table, column: str, how: str) -> int:
     """The one column that matches under the strictest comparison that any does."""
     forms: list[Callable[[str], str]] = [str, str.casefold, words, _without_unit]
     for form in forms:
@@ -126,12 +133,12 @@ def _named_column(table: Table, column: str) -> int:
             raise _fault(
                 table,
                 f"column={column!r} is ambiguous: it matches {_list(table, matches)}. Pass one "
-                f"heading exactly as {PASS_COLUMN}; rename headings that are the same.",
+                f"heading exactly as {how}; rename headings that are the same.",
             )
     raise _fault(
         table,
         f"no column is headed {column!r}. "
-        f"Pass one of {_list(table, range(len(table.labels)))} as {PASS_COLUMN}.",
+        f"Pass one of {_list(table, range(len(table.labels)))} as {how}.",
     )
 
 

@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-METRES_PER_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
+METRES_PER_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "ft/s": 0.3048}
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 
 
@@ -20,6 +20,7 @@ _SPEED_UNITS = {
     "m/s": _any_of(rf"mps|(?:m|met(?:er|re)s?){_PER_SECOND}"),
     "km/h": _any_of(rf"km?ph|km u|(?:km|kilomet(?:er|re)s?){_PER_HOUR}"),
     "mph": _any_of(rf"mph|(?:mi|miles?){_PER_HOUR}"),
+    "ft/s": _any_of(rf"fps|(?:ft|feet){_PER_SECOND}"),
 }
 _TIME_UNITS = {
     "s": _any_of("s|se[ck]s?|seconds?|secondes|sekunden?|segundos"),
@@ -30,7 +31,7 @@ _TIME_UNITS = {
     "h": _any_of("h|hrs?|hours?|std|stunden|heures|horas"),
 }
 _OTHER_UNITS = _any_of(
-    rf"rpm|rps|(?:rad|deg|rev|ft|feet|cm|mm|km|1){_PER_SECOND}|(?:m|u|1) min|m h|fps|knots?|kts?|kn"
+    rf"rpm|rps|(?:rad|deg|rev|cm|mm|km|1){_PER_SECOND}|(?:m|u|1) min|m h|knots?|kts?|kn"
     r"|(?:m ?|mp|ft ?)(?:s|sec)2|(?:m s|mps|mph|kph|km ?h)(?: per)? (?:s|sec)|percent"
     r"|days?|weeks?|ticks?|frames?|samples?|[cd]s"
 )
@@ -90,7 +91,7 @@ def words(heading: str) -> str:
 
 @lru_cache(maxsize=1024)
 def meaning(heading: str) -> Meaning:
-    text = words(heading)
+    text = words(heading).replace("time step time", "time")  # the time of a step, not its length
     rest, other_units = _OTHER_UNITS.subn("", text)
     speed_units = tuple(unit for unit, form in _SPEED_UNITS.items() if form.search(rest))
     for form in _SPEED_UNITS.values():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import dropwhile, islice, takewhile, zip_longest
 
-from drcbf_gym.envs.drive_cycles.cells import is_value, starts_like_number
+from drcbf_gym.envs.drive_cycles.cells import is_lost, is_value, starts_like_number
 from drcbf_gym.envs.drive_cycles.headings import meaning, split_headings
 from drcbf_gym.envs.drive_cycles.rows import (
     MAX_TITLE_ROWS,
@@ -94,7 +94,9 @@ def _heading_row(rows: list[list[str]], width: int) -> int | None:
     """The last row that has a time heading or, failing that, words over every column."""
     timed = [i for i, row in enumerate(rows) if len(row) >= 2 and _has_time(row)]
     if not timed:
-        worded = (i for i, row in enumerate(rows) if len(row) >= width and not count_values(row))
+        worded = (
+            i for i, row in enumerate(rows) if len(row) >= width and not any(map(_is_datum, row))
+        )
         return max(worded, default=None)
     top = timed[-1]
     if top and _is_unit_row(rows[top]) and len(rows[top - 1]) >= len(rows[top]):
@@ -144,8 +146,16 @@ def _is_unit_row(cells: list[str]) -> bool:
 def _is_comment(cells: list[str]) -> bool:
     # "#DIV/0!" and "#N/A" stand where a spreadsheet lost a number.
     marked = cells[0].partition(" ")[0] == "#" or (cells[0][:1] == "#" and not count_values(cells))
-    return marked and not _is_unit_row(cells)
+    return marked and not (_is_unit_row(cells) or is_lost(cells[0]))
+
+
+def _is_datum(cell: str) -> bool:
+    return is_value(cell) or is_lost(cell) or is_lost(f"#{cell}")  # a heading loses its "#"
 
 
 def _is_damaged_data(cells: list[str]) -> bool:
-    return starts_like_number(cells[0]) or (len(cells) <= 2 and is_value(cells[-1]))
+    return (
+        starts_like_number(cells[0])
+        or is_lost(cells[0])
+        or (len(cells) <= 2 and is_value(cells[-1]))
+    )
