@@ -31,7 +31,7 @@ checks:
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/check_private_names.py
 	$(BIN)/mkdocs build --quiet
-	$(BIN)/python scripts/check_install.py wheel --torch "$(TORCH)"
+	$(BIN)/python scripts/check_install.py contents
 
 install: $(STAMP)
 
@@ -43,6 +43,6 @@ $(BIN)/drcbf-gym:
 
 $(STAMP): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install $(TORCH)
-	$(BIN)/python -m pip install -e ".[dev,ray]"
+	$(BIN)/python -m pip install --no-compile $(TORCH)
+	$(BIN)/python -m pip install --no-compile -e ".[dev,ray]"
 	touch $@

@@ -3,6 +3,7 @@
 python scripts/check_install.py wheel     # build the sdist, and from it the wheel
 python scripts/check_install.py git       # install the last commit by its git URL
 python scripts/check_install.py lowest    # the wheel, with each dependency at its lower bound
+python scripts/check_install.py contents  # only build, and check that no file is left out
 """
 
 import argparse
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+import zipfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -34,16 +36,33 @@ assert str(files("drcbf_gym")).startswith(sys.prefix)
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("source", choices=("wheel", "git", "lowest"))
+    parser.add_argument("source", choices=("wheel", "git", "lowest", "contents"))
     parser.add_argument("--torch", default="torch==2.13.0", help="pip's arguments for torch")
     parser.add_argument("--keep", type=Path, help="work in this folder, and leave it behind")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)).resolve()
         folder.mkdir(parents=True, exist_ok=True)
+        if options.source == "contents":
+            return check_contents(folder)
         install(folder, options.source, shlex.split(options.torch))
         use(folder)
     print(f"The {options.source} install trains, evaluates and renders the car and the quadrotor.")
+
+
+def build(folder):
+    run(folder, sys.executable, "-m", "build", "--outdir", "dist", CHECKOUT)
+    (wheel,) = (folder / "dist").glob("*.whl")
+    return wheel
+
+
+def check_contents(folder):
+    files = [path for path in (CHECKOUT / "drcbf_gym").rglob("*") if path.is_file()]
+    wanted = {p.relative_to(CHECKOUT).as_posix() for p in files if "__pycache__" not in p.parts}
+    with zipfile.ZipFile(build(folder)) as wheel:
+        missing = wanted - {*wheel.namelist()}
+    require(not missing, f"The wheel lacks {sorted(missing)}.")
+    print(f"The wheel holds all {len(wanted)} files of the package.")
 
 
 def install(folder, source, torch):
@@ -52,8 +71,7 @@ def install(folder, source, torch):
     if source == "git":
         package = f"git+{CHECKOUT.as_uri()}"
     else:
-        run(folder, sys.executable, "-m", "build", "--outdir", "dist", CHECKOUT)
-        (package,) = (folder / "dist").glob("*.whl")
+        package = build(folder)
     if source == "lowest":
         run(folder, *pip, package, *lower_bounds())
     else:

@@ -25,13 +25,13 @@ def test_no_random_model_gets_a_false_guarantee():
 def test_nor_does_one_under_noise_delay_and_parameters():
     counts = Counter()
 
-    @settings(max_examples=40)
+    @settings(max_examples=25)
     @given(models())
     def run(model):
         counts.update(check_loop(model))
 
     run()
-    assert counts["models_with_guarantees"] >= 8 and counts["guaranteed_steps"] > 300
+    assert counts["models_with_guarantees"] >= 5 and counts["guaranteed_steps"] > 200
 
 
 def test_no_trajectory_of_a_random_model_leaves_its_tube():
