@@ -68,10 +68,7 @@ def check_contents(folder):
 def install(folder, source, torch):
     run(folder, sys.executable, "-m", "venv", "venv")
     pip = folder / "venv/bin/python", "-m", "pip", "install", "--quiet", "--no-compile"
-    if source == "git":
-        package = f"git+{CHECKOUT.as_uri()}"
-    else:
-        package = build(folder)
+    package = f"git+{CHECKOUT.as_uri()}" if source == "git" else build(folder)
     if source == "lowest":
         run(folder, *pip, package, *lower_bounds())
     else:
