@@ -170,7 +170,7 @@ FAULTS = {
 TERMS = {
     "the remainder of the slopes": (
         "tube",
-        "work.results[i] / plant.slices",
+        "work.results[i * lanes + k] / plant.slices",
         "0.0",
     ),
     "the size of a jump": (
@@ -222,6 +222,7 @@ TERMS = {
         "v[_WEIGHTS, i] = v[tube.NOISE, i] + lapse",
         "v[_WEIGHTS, i] = lapse",
     ),
+    "the bend between measured steps": ("terminal", "here[at] = bend", "here[at] = 0.0"),
     "later blocks' transient": ("terminal", " + weigh(matrices[_MOST, i], v[_FIRST], size)", ""),
     "later blocks' drift": ("terminal", "+= weigh(matrices[_ALL, i], v[_DRIFT], size)", "+= 0.0"),
 }

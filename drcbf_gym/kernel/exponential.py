@@ -16,7 +16,7 @@ import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import assign, diagonal, multiply, weigh
-from drcbf_gym.kernel.jit import inner
+from drcbf_gym.kernel.jit import inner, shaped
 
 ERROR = 2.0**-38
 PSI, GAIN, BOW, SWAY, _TERM, _NEXT, _PHI, _SUM, _OWN_GAIN, _OWN_BOW, _POWER, _SO_FAR = range(12)
@@ -60,22 +60,34 @@ def _norm(a: Array, n: int, scales: Array) -> float:
 @inner
 def _series(a: Array, n: int, h: float, scales: Array, out: Array) -> None:
     """Term k is Aᵏhᵏ⁺¹/(k + 1)!, and |τᵏ⁺¹ − τ| ≤ min(k/4, 1) for τ from 0 to 1."""
-    term, following = out[_TERM], out[_NEXT]
+    # Packed, so that each sum is one long loop, which is what vector registers need.
+    count = n * n
+    term, following = shaped(out[_TERM], (n, n)), shaped(out[_NEXT], (n, n))
+    psi, gain, bow = (
+        shaped(out[_SUM], (n, n)),
+        shaped(out[_OWN_GAIN], (n, n)),
+        shaped(out[_OWN_BOW], (n, n)),
+    )
     diagonal(term, h, n, n)
-    diagonal(out[PSI], h, n, n)
-    diagonal(out[GAIN], h, n, n)
-    diagonal(out[BOW], 0.0, n, n)
+    diagonal(psi, h, n, n)
+    diagonal(gain, h, n, n)
+    diagonal(bow, 0.0, n, n)
+    terms, products = shaped(term, (count,)), shaped(following, (count,))
+    psis, gains, bows = shaped(psi, (count,)), shaped(gain, (count,)), shaped(bow, (count,))
     for k in range(1, 20):
         multiply(following, a, term, n, n, n)
         factor, share = h / (k + 1), min(k / 4, 1.0)
-        for i in range(n):
-            for j in range(n):
-                value = term[i, j] = following[i, j] * factor
-                out[PSI, i, j] += value
-                out[GAIN, i, j] += abs(value)
-                out[BOW, i, j] += abs(value) * share
-        if _norm(term, n, scales) <= _LAST_TERM * h:
+        for i in range(count):
+            terms[i] = products[i] * factor
+            psis[i] += terms[i]
+        for i in range(count):
+            gains[i] += abs(terms[i])
+            bows[i] += abs(terms[i]) * share
+        if k % 3 == 0 and _norm(term, n, scales) <= _LAST_TERM * h:
             break
+    assign(out[PSI], psi, n, n)
+    assign(out[GAIN], gain, n, n)
+    assign(out[BOW], bow, n, n)
 
 
 @inner

@@ -38,7 +38,16 @@ class _Writer:
         return bits if self.lanes == 1 else f"<{', '.join([f'double {bits}'] * self.lanes)}>"
 
     def address(self, array: str, index: int) -> str:
-        return self.emit(f"getelementptr {self.real}, ptr %{array}, i64 {index}")
+        return self.emit(f"getelementptr double, ptr %{array}, i64 {index}")
+
+    def load(self, index: int, shared: int) -> str:
+        if index >= shared or self.lanes == 1:
+            source = self.address("in", shared + (index - shared) * self.lanes)
+            return self.emit(f"load {self.real}, ptr {source}, align 8")
+        value = self.emit(f"load double, ptr {self.address('in', index)}, align 8")
+        first = self.emit(f"insertelement {self.real} undef, double {value}, i32 0")
+        lanes = f"<{self.lanes} x i32> zeroinitializer"
+        return self.emit(f"shufflevector {self.real} {first}, {self.real} undef, {lanes}")
 
     def binary(self, instruction: str, a: str, b: str) -> str:
         return self.emit(f"{instruction} {self.real} {a}, {b}")
@@ -132,8 +141,11 @@ class _Writer:
         return self.library(node.op, *args)
 
 
-def assembly(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int) -> str:
-    """`void run(double *in, double *out)`, where value i of lane k lies at i·lanes + k."""
+def assembly(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int, shared: int = 0) -> str:
+    """`void run(double *in, double *out)`, where value i of lane k lies at i·lanes + k.
+
+    The first `shared` inputs are the same in every lane, and are given once, before the others.
+    """
     writer = _Writer(lanes)
     position = {node: i for i, node in enumerate(inputs)}
     destinations: dict[Node, list[int]] = {}
@@ -141,13 +153,12 @@ def assembly(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int) -> str
         destinations.setdefault(node, []).append(i)
     for count, node in enumerate(in_order(outputs), start=1):
         if node.op == "variable":
-            source = writer.address("in", position[node])
-            value = writer.emit(f"load {writer.real}, ptr {source}, align 8")
+            value = writer.load(position[node], shared)
         else:
             value = writer.operation(node)
         writer.values[node] = value
         for i in destinations.get(node, ()):
-            target = writer.address("out", i)
+            target = writer.address("out", i * lanes)
             writer.lines.append(f"store {writer.real} {value}, ptr {target}, align 8")
         if count % _BLOCK_LENGTH == 0:
             writer.lines += [f"br label %block{count}", f"block{count}:"]

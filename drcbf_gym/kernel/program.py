@@ -31,7 +31,7 @@ from drcbf_gym.kernel.jit import (
 from drcbf_gym.kernel.llvm_ir import assembly
 from drcbf_gym.kernel.lowering import lower
 
-LANES = 8
+LANES, FAN = 8, 4
 WIDE_FROM = 64  # the batch size from which compiling for lanes pays
 
 # Machine code lives as long as the process, since other compiled code holds only its address.
@@ -60,9 +60,14 @@ class Program:
     def wide_address(self) -> int:
         return self._compile(LANES)
 
-    def _compile(self, lanes: int) -> int:
+    @cached_property
+    def fan_address(self) -> int:
+        """For FAN values of the last input at once, and one of each other."""
+        return self._compile(FAN, self.input_size - 1)
+
+    def _compile(self, lanes: int, shared: int = 0) -> int:
         with compiling():
-            return load(assembly(self._inputs, self._outputs, lanes))
+            return load(assembly(self._inputs, self._outputs, lanes, shared))
 
     def for_batch(self, count: int) -> tuple[int, int]:
         """The address to call for this many states, and its number of lanes."""

@@ -118,7 +118,8 @@ def run_backup(
                 pull, iterations = _PULL, _CORRECTIONS
         elif not _aim_again(plant, work, plan, memory, x, outcome == CORRECTED):
             break
-        is_found = _search(plant, work, x, wish, pull, iterations)
+        is_needed = memory[0] == NO_PLAN or plant.carries > 0
+        is_found = _search(plant, work, x, wish, pull, iterations, is_needed)
         if search == 3 and plant.carries:
             continue  # its first input is not one of the actions
         if is_found or memory[0] == NO_PLAN:  # a failed plan is still the best effort
@@ -157,8 +158,13 @@ def _is_on_plan(plant: Plant, plan: Array, memory: Array, x: Array) -> bool:
 
 
 @inner
-def _search(plant: Plant, work: Work, x: Array, wish: Array, pull: float, iterations: int) -> bool:
-    """Improve the first candidate. If this returns true, the third is a verified plan from x."""
+def _search(
+    plant: Plant, work: Work, x: Array, wish: Array, pull: float, iterations: int, is_needed: bool
+) -> bool:
+    """Improve the first candidate. If this returns true, the third is a verified plan from x.
+
+    Otherwise the third is the best effort, if one `is_needed`.
+    """
     plan, trial, final = work.candidates[0], work.candidates[1], work.candidates[2]
     rows, both = plant.steps + 1, plant.n + plant.m
     planner.roll_out(plant, work, x, plan, trial, 1.0, wish, pull)
@@ -187,9 +193,10 @@ def _search(plant: Plant, work: Work, x: Array, wish: Array, pull: float, iterat
         last = cost
         if not (planner.improve(plant, work, x, plan, trial, cost, wish, pull) or is_drawn):
             break
-    assign(final, plan, rows, final.shape[1])
-    planner.expand(plant, work, final, wish, pull)
-    planner.finish(plant, work, final)
+    if is_needed:
+        assign(final, plan, rows, final.shape[1])
+        planner.expand(plant, work, final, wish, pull)
+        planner.finish(plant, work, final)
     return False
 
 

@@ -186,13 +186,17 @@ class BackupFilter(Filter):
         table = np.zeros((layout.TABLE_ROWS, max(map(len, rows.values()))))
         for index, values in rows.items():
             table[index, : len(values)] = values
-        programs = ("linear", "remainder", "bend", "floors", "advance", "slopes")
+        programs = dict.fromkeys(_PROGRAMS, "address")
+        programs["bend"] = "fan_address" if tuning.slices > 1 else "address"
         carries = m * (self._actions is not None)
         fields: list[Any] = [n, m, n + carries + m * self._delay, carries, self._delay]
         fields += [n * bool(self._noise), len(model.middle), len(model.half_ranges), count]
         fields += [*lengths, float(self._horizon or FOR_EVER)]
         fields += [1.0, True] if system.step else [self.dt, False]
-        fields += [getattr(model, name).address if compiled else 0 for name in programs]
+        fields += [
+            getattr(getattr(model, name), form) if compiled else 0
+            for name, form in programs.items()
+        ]
         return layout.Plant._make([*fields, table, np.ascontiguousarray(levels)])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -210,6 +214,7 @@ class BackupFilter(Filter):
         )
 
 
+_PROGRAMS = "linear", "remainder", "bend", "floors", "advance", "slopes"
 _LENGTHS = ("steps", 2), ("block", 1), ("linger", 0), ("slices", 1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from drcbf_gym.kernel import exponential
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import inner, shaped, view
-from drcbf_gym.kernel.program import run
+from drcbf_gym.kernel.program import FAN, run
 
 # Rows of `Plant.table`. The first four have an entry for each input.
 LOW, HIGH, CAST, HALF_GAP = range(4)
@@ -42,7 +42,7 @@ class Plant(NamedTuple):
     # Addresses of the programs in model.py.
     linear: int
     remainder: int
-    bend: int
+    bend: int  # for FAN slices at once, if there are several
     floors: int
     advance: int
     slopes: int
@@ -123,9 +123,9 @@ def new_work(plant: Plant) -> Work:
         np.zeros((MATRICES, side, side)),
         np.zeros((2, rows, (plant.steps + plant.linger + 2) * fresh)),
         np.zeros((plant.block + 1, rows, fresh + 1)),
-        np.zeros(outputs + 3 * both + 1),
+        np.zeros(outputs + 3 * both + FAN),
         np.zeros(outputs),
         np.zeros((plant.steps + 1, outputs)),
         np.zeros((CANDIDATES, *plan_shape(plant))),
-        np.append(plant.table[GIVEN, : plant.given], np.zeros(outputs + 3 * both + 1)),
+        np.append(plant.table[GIVEN, : plant.given], np.zeros(outputs + 3 * both + FAN)),
     )

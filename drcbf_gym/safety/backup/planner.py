@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.dense import assign, diagonal, multiply, solve_definite
+from drcbf_gym.kernel.dense import add, assign, diagonal, multiply, solve_definite, transpose
 from drcbf_gym.kernel.jit import inner, shaped, view
 from drcbf_gym.safety.backup import tube
 from drcbf_gym.safety.backup.layout import (
@@ -33,7 +33,9 @@ _FIRST_WEIGHT, _LAST_WEIGHT, _REST_WEIGHT = 3e-4, 0.1, 300.0
 _AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
 _DAMPING, _FROZEN = 1e-4, 1e12
 _LINE_SEARCH = 6
-_HESSIAN, _VALUE, _PRODUCT, _PIVOT = range(tube.FIRST_FREE_MATRIX, tube.FIRST_FREE_MATRIX + 4)
+_HESSIAN, _VALUE, _PRODUCT, _PIVOT, _CHANGE = range(
+    tube.FIRST_FREE_MATRIX, tube.FIRST_FREE_MATRIX + 5
+)
 
 
 @view
@@ -259,10 +261,9 @@ def _add_future(plant: Plant, work: Work, stage: Array) -> None:
     multiply(product, value, jacobian, n, n, both)
     for r in range(n):
         product[r, both] = value[r, n]
-        for i in range(both):
-            if jacobian[r, i] != 0:
-                for j in range(both + 1):
-                    hessian[i, j] += jacobian[r, i] * product[r, j]
+    transpose(work.matrices[_PIVOT], jacobian, n, both)
+    multiply(work.matrices[_CHANGE], work.matrices[_PIVOT], product, both, n, both + 1)
+    add(hessian, work.matrices[_CHANGE], both, both + 1)
 
 
 @inner
@@ -273,17 +274,18 @@ def _minimise(plant: Plant, work: Work, policy: Array) -> None:
     for j in range(m):
         for i in range(m):
             pivot[j, i] = hessian[n + j, n + i]
-        for i in range(n + 1):
-            policy[j, i] = -hessian[n + j, i if i < n else n + m]
+        for i in range(n):
+            policy[j, i] = -hessian[n + j, i]
+        policy[j, n] = -hessian[n + j, n + m]
     solve_definite(pivot, policy, m, n + 1)
     for r in range(n):
-        for i in range(r, n + 1):
-            entry = hessian[r, i if i < n else n + m]
-            for j in range(m):
-                entry += hessian[r, n + j] * policy[j, i]
-            value[r, i] = entry
-            if i < n:
-                value[i, r] = entry
+        for j in range(m):
+            pivot[r, j] = hessian[r, n + j]
+    multiply(value, pivot, policy, n, m, n + 1)
+    for r in range(n):
+        value[r, n] += hessian[r, n + m]
+        for i in range(r, n):
+            value[r, i] = value[i, r] = value[r, i] + hessian[r, i]
 
 
 @inner

@@ -1,7 +1,7 @@
 """The verifier's end: that the tube, once at the rest point, stays safe there.
 
 With the model linearised once, the error obeys e⁺ = LOOP·e + FRESH·ξ + noise, and the noise has one
-bound for as long as the error is within some radii. One block of steps is summed exactly, and all
+bound for as long as the error is within some radii. One block of steps is summed, and all
 later blocks are bounded by powers of the block's own matrix. If the sum is within those radii, the
 error never leaves them.
 """
@@ -10,12 +10,13 @@ import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import assign, diagonal, multiply, total, weigh
-from drcbf_gym.kernel.jit import inner
+from drcbf_gym.kernel.jit import inner, summing
 from drcbf_gym.safety.backup import tube
 from drcbf_gym.safety.backup.layout import HALF_GAP, SENSOR, Plant, Work, columns, gain_of
 from drcbf_gym.safety.backup.tube import BROKEN, KEPT, LOST, ROUNDING
 
 _ROUNDS, _PADDING = 40, 1.02
+_SKIPPING = 0.01  # of the zonotope's largest size so far: what skipping steps may add to it
 _WEIGHTS, _RADII, _BOUND, _FIRST, _SUM, _LATER, _DRIFT = range(
     tube.FIRST_FREE_VECTOR, tube.FIRST_FREE_VECTOR + 7
 )
@@ -46,8 +47,9 @@ def settle(plant: Plant, work: Work, plan: Array, count: int) -> int:
         work.arguments[i] = 0.0  # what is left of the rate then counts in the remainder
     for i in range(size):
         work.generators[0, i, count] = v[tube.CENTRE, i] - tube.nominal(plant, plan, plant.steps, i)
-    _respond(plant, work, gain, count + 1, units)
+    _respond(plant, work, gain, units)
     _sum_blocks(plant, work, units)
+    _enter(plant, work, gain, count + 1, units)
     for j in range(units):
         v[_WEIGHTS, j] = j >= size
     _bound(plant, work, units)
@@ -94,23 +96,67 @@ def _set_box(plant: Plant, work: Work, row: Array) -> bool:
 
 
 @inner
-def _respond(plant: Plant, work: Work, gain: Array, count: int, units: int) -> None:
-    """For each step of a block: the response to each unit of noise, and the zonotope's size."""
-    m, size = plant.m, plant.size
-    loop, responses = work.matrices[tube.LOOP], work.responses
+def _respond(plant: Plant, work: Work, gain: Array, units: int) -> None:
+    """For each step of a block, the response to each unit of noise. The first columns are LOOPᵏ."""
+    size, loop, responses = plant.size, work.matrices[tube.LOOP], work.responses
     diagonal(responses[0], 1.0, size, size)
     for i in range(size):
         for j in range(size, units):
             responses[0, i, j] = work.matrices[tube.FRESH, i, j - size]
     for k in range(plant.block + 1):
-        now, after = work.generators[k % 2], work.generators[(k + 1) % 2]
-        multiply(responses[k, size:], gain, responses[k], m, size, units)
+        multiply(responses[k, size:], gain, responses[k], plant.m, size, units)
         if k < plant.block:
-            multiply(now[size:], gain, now, m, size, count)
-            for i in range(size + m):
-                responses[k, i, units] = total(now[i], count)
-            multiply(after, loop, now, size, size, count)
             multiply(responses[k + 1], loop, responses[k], size, size, units)
+
+
+@inner
+def _enter(plant: Plant, work: Work, gain: Array, count: int, at: int) -> None:
+    """Bound the entering zonotope's size at each step of a block, in the responses' column `at`.
+
+    It is measured at some steps. Its size is convex in the response, so between two of those it is
+    at most their blend, plus what the response's distance from their blend can add.
+    """
+    size, rows, v, responses = plant.size, plant.size + plant.m, work.vectors, work.responses
+    zonotope, image = work.generators[0], work.generators[1]
+    for i in range(rows):
+        v[_RADII, i], v[_FIRST, i] = total(zonotope[i], count) if i < size else 0.0, 0.0
+    start, stride = -1, 1
+    while start < plant.block - 1:
+        end = min(start + stride, plant.block - 1)
+        if not _note_bends(plant, work, start, end, at):
+            stride = (end - start) // 2
+            continue
+        multiply(image, responses[end], zonotope, rows, size, count)
+        for i in range(rows):
+            found = responses[end, i, at] = total(image[i], count)
+            v[_FIRST, i] = max(v[_FIRST, i], found)
+            for k in range(start + 1, end):
+                share = (k - start) / (end - start)
+                responses[k, i, at] += (1 - share) * responses[start, i, at] + share * found
+        start, stride = end, stride + 1 + stride // 4
+    for i in range(rows):  # the rounding of those products, whose terms may cancel
+        if i < size:
+            v[_SUM, i] = weigh(work.matrices[_PEAK, i], v[_RADII], size)
+        else:
+            v[_SUM, i] = weigh(gain[i - size], v[_SUM], size)
+        for k in range(plant.block):
+            responses[k, i, at] += ROUNDING * v[_SUM, i]
+
+
+@summing
+def _note_bends(plant: Plant, work: Work, start: int, end: int, at: int) -> bool:
+    """Write what each response between two steps adds to their blend. Returns if that is little."""
+    responses, radii = work.responses, work.vectors[_RADII]
+    for k in range(start + 1, end):
+        share = (k - start) / (end - start)
+        for i in range(plant.size + plant.m):
+            before, here, after, bend = responses[start, i], responses[k, i], responses[end, i], 0.0
+            for j in range(plant.size):
+                bend += abs(here[j] - (1 - share) * before[j] - share * after[j]) * radii[j]
+            here[at] = bend
+            if not bend <= _SKIPPING * work.vectors[_FIRST, i]:
+                return False
+    return True
 
 
 @inner

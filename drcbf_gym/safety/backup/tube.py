@@ -12,6 +12,7 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import diagonal, multiply, total, weigh
 from drcbf_gym.kernel.exponential import BOW, GAIN, MATRICES, PSI, SWAY, integrate
 from drcbf_gym.kernel.jit import inner, shaped, view
+from drcbf_gym.kernel.program import FAN
 from drcbf_gym.safety.backup.layout import (
     CAST,
     DISTURBANCE,
@@ -210,8 +211,11 @@ def linearise(plant: Plant, work: Work, gain: Array, has_feedback: bool) -> floa
     diagonal(fresh, 0.0, size, fresh_count(plant))
     multiply(fresh, matrices[PSI], _spread_of(plant, work), n, n, count)
     for i in range(n):
-        for k in range(n + m if plant.delay else n):  # the oldest pending input is applied
-            loop[i, k + (plant.carries if k >= n else 0)] = opened[i, k] + (i == k)
+        for k in range(n):
+            loop[i, k] = opened[i, k]
+        loop[i, i] += 1
+        for j in range(m if plant.delay else 0):  # the oldest pending input is applied
+            loop[i, n + plant.carries + j] = opened[i, n + j]
         for j in range(count):
             fresh[i, j] *= plant.table[DISTURBANCE, j]
     for i in range(n + plant.carries, size - m):
@@ -324,11 +328,14 @@ def enclose_step(plant: Plant, work: Work, row: Array, growth: float) -> bool:
 def _bound_remainder(plant: Plant, work: Work, count: int) -> None:
     """The slopes' part is an integral along the way out, bounded slice by slice."""
     call(plant, work, plant.remainder, work.arguments, count, work.vectors[_REMAINDER])
-    for k in range(1, plant.slices + 1):
-        work.arguments[count] = min(k / plant.slices * (1 + ROUNDING), 1.0)
-        call(plant, work, plant.bend, work.arguments, count + 1, work.results)
+    lanes = FAN if plant.slices > 1 else 1
+    for done in range(0, plant.slices, lanes):
+        for k in range(lanes):
+            work.arguments[count + k] = min((done + k + 1) / plant.slices * (1 + ROUNDING), 1.0)
+        call(plant, work, plant.bend, work.arguments, count + lanes, work.results)
         for i in range(plant.n):
-            work.vectors[_REMAINDER, i] += work.results[i] / plant.slices
+            for k in range(min(lanes, plant.slices - done)):
+                work.vectors[_REMAINDER, i] += work.results[i * lanes + k] / plant.slices
     for i in range(plant.n):
         work.vectors[_REMAINDER, i] *= 1 + ROUNDING
 
