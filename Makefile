@@ -4,6 +4,9 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 DEMO_STEPS ?= 100000
 
+# Packages are installed uncompiled, so without bytecode each subprocess would parse torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
