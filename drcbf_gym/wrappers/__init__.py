@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from drcbf_gym.errors import ModelMismatchError, SafetyWarning
 from drcbf_gym.loading import lazy_names
+from drcbf_gym.wrappers.conversion import let_text_pass
 from drcbf_gym.wrappers.factory import make_env
 from drcbf_gym.wrappers.model_error import ModelError, estimate_model_error
 from drcbf_gym.wrappers.single import CostStep, DRCBFWrapper
@@ -24,6 +25,8 @@ __all__ = [
     "estimate_model_error",
     "make_env",
 ]
+
+let_text_pass()
 
 # It loads torch.
 __getattr__, __dir__ = lazy_names(__name__, {"DRCBFVecEnv": f"{__name__}.vec_env:DRCBFVecEnv"})

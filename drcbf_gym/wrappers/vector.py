@@ -7,7 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorObservationWrapper, VectorWrapper
+from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, RecordEpisodeStatistics
 
 from drcbf_gym.safety import Filter
 from drcbf_gym.wrappers.adapter import StateReader
@@ -110,7 +111,7 @@ class DRCBFVectorWrapper(VectorWrapper):
     ) -> Any:
         def draw_again(again: np.ndarray) -> None:
             nonlocal observations
-            observations, fresh = self.env.reset(options={**options, "reset_mask": again.copy()})
+            observations, fresh = _redrawn(self.env, {**options, "reset_mask": again.copy()})
             for key in fresh.keys() & info.keys():
                 if isinstance(fresh[key], np.ndarray):
                     info[key][again] = fresh[key][again]
@@ -145,6 +146,26 @@ class VectorCostStep(VectorWrapper):
         self._have_all_ended = bool(np.all(terminated | truncated))
         costs = np.asarray(info.get("cost", np.zeros(self.num_envs)), np.float64)
         return observations, rewards, costs, terminated, truncated, info
+
+
+def _redrawn(env: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Reset some envs again, past the wrappers that have already begun their new episodes.
+
+    Gymnasium's own refuse a partial reset, or take it for a whole one.
+    """
+    reset = type(env).reset
+    if reset in (VectorWrapper.reset, RecordEpisodeStatistics.reset, NormalizeReward.reset):
+        return _redrawn(env.env, options)
+    if reset not in (VectorObservationWrapper.reset, NormalizeObservation.reset):
+        return env.reset(options=options)
+    observations, info = _redrawn(env.env, options)
+    if not (isinstance(env, NormalizeObservation) and env.update_running_mean):
+        return env.observations(observations), info
+    env.update_running_mean = False  # it has counted this step's observations
+    try:
+        return env.observations(observations), info
+    finally:
+        env.update_running_mean = True
 
 
 def _refuse(env: gym.Env[Any, Any]) -> None:

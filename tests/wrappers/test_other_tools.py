@@ -14,7 +14,7 @@ from sb3_contrib import ARS
 from stable_baselines3 import SAC
 from typer.testing import CliRunner
 
-from drcbf_gym import SafetyFilter
+from drcbf_gym import SafetyFilter, Status
 from drcbf_gym.agents import AppliedActionBuffer, SafetyCallback, SafetyLayer
 from drcbf_gym.cli import app
 from drcbf_gym.evaluation import evaluate
@@ -126,3 +126,21 @@ def test_without_pybullet_a_quadrotor_names_the_extra(monkeypatch):
     for env_id in ("DRCBF/UAV-v0", "DRCBF/Quadrotor-v0"):
         with pytest.raises(gym.error.DependencyNotInstalled, match=r"\[quadrotor\]"):
             gym.make(env_id)
+
+
+def test_numpy_to_torch_passes_the_status_and_the_alarm_on():
+    env = gym.wrappers.NumpyToTorch(gym.make(SAFE))
+    env.reset(seed=0, options={"state": torch.tensor(CLOSE["state"])})
+    info = [env.step(torch.ones(1))[4] for _ in range(40)][-1]
+    assert info["status"] is Status.CORRECTED and info["alarm"] == "" and info["guaranteed"]
+    assert isinstance(info["applied_action"], torch.Tensor)
+
+
+@pytest.mark.parametrize("mode", [None, "sync"])
+def test_so_does_numpy_to_torch_on_a_batch(mode):
+    envs = gym.wrappers.vector.NumpyToTorch(gym.make_vec(SAFE, 2, mode, episode_seconds=0.2))
+    envs.reset(seed=0)
+    infos = [envs.step(torch.zeros(2, 1))[4] for _ in range(12)]
+    assert (infos[0]["status"] == "UNCHANGED").all() and (infos[0]["alarm"] == "").all()
+    assert isinstance(infos[0]["guaranteed"], torch.Tensor) and infos[0]["guaranteed"].all()
+    assert any("_guaranteed" not in info or not info["_guaranteed"].any() for info in infos)

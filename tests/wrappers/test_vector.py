@@ -102,6 +102,33 @@ def test_foreign_starts_are_drawn_again_as_a_single_env_would(kind):
     assert compare(ours, theirs, 40, scale=2)[-1][4]["guaranteed"].all()
 
 
+@pytest.mark.parametrize(
+    "kind", ["RecordEpisodeStatistics", "NormalizeObservation", "NormalizeReward"]
+)
+def test_inner_wrappers_see_whole_episodes_when_starts_are_drawn_again(kind):
+    makers = [partial(gym.make, "Pendulum-v1", max_episode_steps=steps) for steps in (5, 23)]
+    plain = SyncVectorEnv(makers)
+    inner = getattr(gym.wrappers.vector, kind)(plain)
+    doubled = gym.wrappers.vector.TransformObservation(inner, lambda seen: 2 * seen)
+    envs = DRCBFVectorWrapper(
+        doubled, safety_filter=pendulum_filter(), state=lambda _: plain.get_attr("state")
+    )
+    envs.reset(seed=0)
+    lengths = set()
+    for _ in range(50):
+        seen, _, _, ended, info = envs.step(np.zeros((2, 1), np.float32))
+        angle, rate = np.transpose(plain.get_attr("state"))
+        true = np.column_stack([np.cos(angle), np.sin(angle), rate])
+        if kind == "NormalizeObservation":
+            true = (true - inner.obs_rms.mean) / np.sqrt(inner.obs_rms.var + inner.epsilon)
+        np.testing.assert_allclose(seen, 2 * true, atol=1e-4)
+        assert (info["guaranteed"] == info["_guaranteed"]).all()
+        lengths |= {*info["episode"]["l"][ended].tolist()} if "episode" in info else set()
+    assert lengths == ({5, 23} if kind == "RecordEpisodeStatistics" else set())
+    if kind == "NormalizeObservation":
+        assert inner.update_running_mean and round(inner.obs_rms.count) == 2 * 51
+
+
 def test_a_masked_reset_matches_too():
     ours, theirs = (gym.make_vec("DRCBF/SafeACC-v0", COUNT, mode) for mode in (None, "sync"))
     for envs in (ours, theirs):
