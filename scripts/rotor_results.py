@@ -14,10 +14,12 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import gymnasium as gym
 import numpy as np
 
+from drcbf_gym.agents import load_run, train
 from drcbf_gym.evaluation import evaluate
 
 PLAIN, SAFE = "DRCBF/Quadrotor-v0", "DRCBF/SafeQuadrotor-v0"
 COUNTS = "steps", "violations", "steps_not_guaranteed", "alarms", "episodes", "violating_episodes"
+PARTS = "pilot", "learning", "adversary"
 EPISODES = 10  # of the adversary's, in each stored part
 
 
@@ -63,10 +65,30 @@ def adversary(seed):
     return {method: {key: each[key] for key in keys} for method, each in found.items()}
 
 
+def learning(folder, method, seed):
+    """The preset's agent, and then its policy in held-out episodes, as it was trained."""
+    summary = train(PLAIN, out=folder, method=method, seed=seed, resume=True)
+    run, ends = load_run(folder), []
+    env = run.make_env()
+    for episode in range(1000, 1050):
+        observation, is_over = env.reset(seed=episode)[0], False
+        while not is_over:
+            observation, _, terminated, truncated, info = env.step(run.predict(observation)[0])
+            is_over = terminated or truncated
+        ends.append(info)
+    keys = *COUNTS, "seconds", "recent_correction_rate"
+    return {key: summary[key] for key in keys} | {
+        "goals": sum(end["is_success"] for end in ends),
+        "crashes": sum(end["cost"] for end in ends),
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1_000_000, help="against the adversary")
     parser.add_argument("--out", type=Path, default=Path("runs/rotors"))
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1], help="of the learning")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
@@ -76,8 +98,14 @@ def main():
         print(name, path.read_text(), flush=True)
         return json.loads(path.read_text())
 
-    stored("wall", wall)
-    stored("pilot", pilot)
+    if "pilot" in options.only:
+        stored("wall", wall)
+        stored("pilot", pilot)
+    for method in ("backup", "none") if "learning" in options.only else ():
+        for seed in options.seeds:
+            stored(f"{method}-{seed}", learning, options.out / f"{method}-{seed}", method, seed)
+    if "adversary" not in options.only:
+        return
     parts = []
     while sum(part["backup"]["steps"] for part in parts) < options.steps:
         parts.append(stored(f"adversary-{len(parts)}", adversary, len(parts)))

@@ -70,11 +70,11 @@ def new_settings(given: dict[str, Any]) -> Settings:
     given = _checked(given)
     if "env_id" not in given:
         raise ValueError("A new run needs an environment: give its id.")
-    algo = given.get("algo", Settings.algo)
     env_args = given.get("env_args", {})
     with making(given["env_id"]), closing(make_env(given["env_id"], "none", **env_args)) as env:
         task = task_of(env)
-    preset = preset_for(task, algo)
+    given = _checked({"algo": next(iter(task.presets if task else ()), Settings.algo)} | given)
+    preset = preset_for(task, algo := given["algo"])
     steps = given.get("steps", preset["steps"])
     # Parallel envs step together, so only a count that divides the steps takes exactly that many.
     n_envs = given.get("n_envs", math.gcd(steps, preset["n_envs"]))

@@ -53,7 +53,7 @@ def train(
         env_id: A registered environment. It is wrapped unless `method` is "none".
         out: The run folder. One that holds a run is refused, unless `resume` is set.
         steps: The run's total over all envs, rounded up to a multiple of `n_envs`.
-        algo: "ppo", "sac" or "td3".
+        algo: "ppo", "sac" or "td3". By default that of the task's first preset, or else "ppo".
         method: The filter, as for `DRCBFWrapper`, or "none".
         seed: The same seed and settings give the same run.
         n_envs: How many envs step in parallel.

@@ -22,7 +22,9 @@ def train(
         str | None, Argument(metavar="ENV_ID", help="An environment, such as DRCBF/ACC-v0.")
     ] = None,
     steps: Annotated[int | None, _text("N", "The run's total steps, over all envs.")] = None,
-    algo: Annotated[str | None, _text("NAME", "ppo (the default), sac or td3.")] = None,
+    algo: Annotated[
+        str | None, _text("NAME", "ppo, sac or td3. By default the env's choice, or ppo.")
+    ] = None,
     method: Annotated[
         str | None,
         _text("NAME", "The filter, such as kdrcbf or hocbf, or none. Default: the env's first."),

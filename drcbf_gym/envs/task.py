@@ -78,7 +78,7 @@ class SafetyTask:
             system's `inputs`.
         channels: What the adversary may drive besides the action, by name.
         presets: For "ppo", "sac" or "td3", defaults for these arguments of `train`: `steps`,
-            `n_envs`, `normalize`, `penalty`, `replay` and `algo_args`.
+            `n_envs`, `normalize`, `penalty`, `replay` and `algo_args`. The first is the default.
         file_arguments: The environment's arguments that it has read as files, each with the
             arguments that say how to read it. A run keeps their digests and their full paths.
         saturation: The values at which the environment holds each state, whatever its rate. The

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drcbf_gym.envs.task import SafetyTask
+from drcbf_gym.envs.task import SafetyTask, off_policy_preset
 from drcbf_gym.envs.uav.airframe import (
     GRAVITY,
     HOVER_THRUST,
@@ -67,6 +67,10 @@ _SCALES = (2, 2, 2, 3, 3, 3, 0.7, 0.7, 1, 6, 6, 3, 9.8, 216, 216, 17, 1, 1, 1, 1
 _WEIGHTS = (145, 145, 4300, 134, 134, 25000, 39, 39, 150, 10, 10, 15, 270, 8, 8, 1, 1, 1, 1, 1)
 _STEPS, _BLOCK, _SLICES = 60, 128, 8
 
+# A filtered step costs more than an update, so SAC, which needs the fewest steps, is the quickest.
+_SAC = {"n_steps": 5, "ent_coef": "auto_0.01", "target_entropy": -6, "gradient_steps": 2}
+_PRESETS = {"sac": off_policy_preset(240_000, 0.02, 1.5e-3, **_SAC)}
+
 _NOTES = (
     "The model is the rigid body. What is left of PyBullet's integration error is declared as a "
     "disturbance, whose bound is measured, and the monitor checks it at every step.",
@@ -76,6 +80,7 @@ _NOTES = (
 def rotor_task(scene: Scene) -> SafetyTask:
     return SafetyTask(
         filters={"backup": partial(body_filter, scene)},
+        presets=_PRESETS,
         highlight="highlight",
         tube="tube",
         notes=_NOTES,
