@@ -112,7 +112,7 @@ def _mapped(table: Array, values: Any) -> Array:
     return results
 
 
-@entry_point(MATRIX_IN, VECTOR_IN, VECTOR_OUT)
+@entry_point(MATRIX_IN, VECTOR_IN, VECTOR_OUT, brief=True)
 def _bend(table: Array, values: Array, results: Array) -> None:
     knee, image, down, up, low, high, least, most = table
     for k in range(len(values)):

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.program import Program, load
+from drcbf_gym.kernel.machine import Address, load
+from drcbf_gym.kernel.program import Program
 
 _HEADER = object.__basicsize__
 _TYPE = _HEADER - 8
@@ -118,12 +119,20 @@ def as_builtin(program: Program, refusal: int) -> Callable[[Any, Any, Array], in
         return lambda *_: refusal
     length = program.size - 1
     to_python = ctypes.cast(ctypes.pythonapi.PyLong_FromLongLong, ctypes.c_void_p).value
-    words = program.address, program.input_size - length, length, refusal
-    plan = np.array([*words, id(np.ndarray), id(_FLOAT64), to_python], dtype=np.uint64)
+    address = program.lasting_address
+    words = address, program.input_size - length, length, refusal
+    plan = np.array([*words, id(np.ndarray), id(_FLOAT64), to_python], np.uint64).view(_Plan)
+    plan.address = address
     signature = ctypes.PYFUNCTYPE(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
     )
     return signature(("PyCFunction_NewEx", ctypes.pythonapi))(ctypes.byref(_method()), plan, None)
+
+
+class _Plan(np.ndarray):
+    """What the built-in reads. It holds this for as long as it lives, and so the code too."""
+
+    address: Address
 
 
 class _Method(ctypes.Structure):
@@ -139,8 +148,9 @@ class _Method(ctypes.Structure):
 
 @cache
 def _method() -> _Method:
-    method = _Method(b"program", load(_ASSEMBLY), _METH_FASTCALL, None)
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))  # built-ins point to it until the very end
+    method = _Method(b"program", address := load(_ASSEMBLY), _METH_FASTCALL, None)
+    # Built-ins point to both until the very end.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object((method, address)))
     return method
 
 

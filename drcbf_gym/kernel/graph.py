@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import ref
 
 import numpy as np
 
@@ -14,16 +14,13 @@ import numpy as np
 class Node:
     """One float64 operation. `value` is a constant's value, or an operation's parameter."""
 
-    __slots__ = ("__weakref__", "args", "op", "value")
+    __slots__ = ("__weakref__", "args", "is_constant", "op", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: float = 0.0) -> None:
         self.op = op
         self.args = args
         self.value = value
-
-    @property
-    def is_constant(self) -> bool:
-        return self.op == "constant"
+        self.is_constant = op == "constant"
 
     def equals(self, value: float) -> bool:
         return self.is_constant and self.value == value
@@ -69,7 +66,16 @@ class Node:
     __rmul__ = __mul__
 
 
-_NODES: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+class _Entry(ref[Node]):
+    """Of `_NODES`. With a WeakValueDictionary, a node took twice as long to make."""
+
+    __slots__ = ("key",)
+    key: object
+
+
+_NODES: dict[object, _Entry] = {}
+_NAN = Node("constant", value=math.nan)
+_MAY_CANCEL = frozenset({"min", "max", "neg", "select"})  # with no constant among their arguments
 _FOLDS: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -102,18 +108,41 @@ def variables(count: int) -> list[Node]:
 def constant(value: Node | float) -> Node:
     if isinstance(value, Node):
         return value
-    return _NODES.setdefault((float(value).hex(),), Node("constant", value=float(value)))
+    value = float(value)
+    if math.isnan(value):
+        return _NAN
+    return _shared(value or value.hex(), "constant", (), value)  # the two zeros differ
 
 
 def apply(op: str, *operands: Node | float, value: float = 0.0) -> Node:
-    args = tuple(map(constant, operands))
-    simpler = _simplify(op, args, value)
-    return simpler or _NODES.setdefault((op, args, value), Node(op, args, value))
+    args: Any = operands
+    constants = 0
+    for each in operands:
+        if not isinstance(each, Node):
+            return apply(op, *map(constant, operands), value=value)
+        constants += each.is_constant
+    if (constants or op in _MAY_CANCEL) and (simpler := _simplify(op, args, value, constants)):
+        return simpler
+    return _shared((op, args, value), op, args, value)
 
 
-def _simplify(op: str, args: tuple[Node, ...], value: float) -> Node | None:
+def _shared(key: object, op: str, args: tuple[Node, ...], value: float) -> Node:
+    if (entry := _NODES.get(key)) is None or (node := entry()) is None:
+        node = Node(op, args, value)
+        fresh = _Entry(node, _forget)
+        fresh.key = key
+        _NODES[key] = fresh
+    return node
+
+
+def _forget(entry: Any, nodes: dict[object, Any] = _NODES) -> None:
+    if nodes.get(key := entry.key) is entry:
+        nodes.pop(key, None)
+
+
+def _simplify(op: str, args: tuple[Node, ...], value: float, constants: int) -> Node | None:
     first, last = args[0], args[-1]
-    if all(arg.is_constant and not math.isnan(arg.value) for arg in args):
+    if constants == len(args) and _NAN not in args:
         if op in _FOLDS:
             return constant(_FOLDS[op](*(arg.value for arg in args)))
         if op == "nudge":
@@ -185,9 +214,10 @@ def in_order(outputs: Iterable[Node]) -> list[Node]:
     done: dict[Node, None] = {}
     pending = list(outputs)[::-1]
     while pending:
-        waiting = [arg for arg in pending[-1].args if arg not in done]
-        if waiting:
-            pending += waiting
-        else:
+        node, waiting = pending[-1], len(pending)
+        for arg in node.args:
+            if arg not in done:
+                pending.append(arg)
+        if len(pending) == waiting:
             done[pending.pop()] = None
     return list(done)

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -26,6 +27,7 @@ class _Spent(threading.local):
 
 
 _COMPILING = _Spent()
+_PATIENCE, _HAS_TOLD = 2.0, threading.Event()  # s
 
 
 def working_time() -> float:
@@ -34,11 +36,30 @@ def working_time() -> float:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    start = working_time()
+    start, notice = working_time(), None
+    if not _HAS_TOLD.is_set() and _is_terminal():
+        notice = threading.Timer(_PATIENCE, _tell)
+        notice.daemon = True
+        notice.start()
     try:
         yield
     finally:
+        if notice:
+            notice.cancel()
         _COMPILING.seconds += working_time() - start
+
+
+def _is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
+
+
+def _tell() -> None:
+    if not _HAS_TOLD.is_set():
+        _HAS_TOLD.set()
+        print("drcbf-gym is compiling. Later runs will reuse the code.", file=sys.stderr)
 
 
 VECTOR_IN = types.Array(types.float64, 1, "C", readonly=True)

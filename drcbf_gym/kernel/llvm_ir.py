@@ -18,7 +18,7 @@ _WAVE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k i
 _BLOCK_LENGTH = 400
 
 
-class _Writer:
+class Writer:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.real = "double" if lanes == 1 else f"<{lanes} x double>"
@@ -41,10 +41,14 @@ class _Writer:
         return self.emit(f"getelementptr double, ptr %{array}, i64 {index}")
 
     def load(self, index: int, shared: int) -> str:
-        if index >= shared or self.lanes == 1:
+        if index >= shared:
             source = self.address("in", shared + (index - shared) * self.lanes)
             return self.emit(f"load {self.real}, ptr {source}, align 8")
-        value = self.emit(f"load double, ptr {self.address('in', index)}, align 8")
+        return self.spread(self.emit(f"load double, ptr {self.address('in', index)}, align 8"))
+
+    def spread(self, value: str) -> str:
+        if self.lanes == 1:
+            return value
         first = self.emit(f"insertelement {self.real} undef, double {value}, i32 0")
         lanes = f"<{self.lanes} x i32> zeroinitializer"
         return self.emit(f"shufflevector {self.real} {first}, {self.real} undef, {lanes}")
@@ -82,7 +86,7 @@ class _Writer:
 
     def extreme(self, node: Node) -> str:
         # The plain choice gives its second operand if either is NaN.
-        first, second = sorted(node.args, key=lambda arg: not arg.is_constant)
+        first, second = operands_of(node)
         a, b = self.values[first], self.values[second]
         chosen = self.choose(
             self.binary("fcmp olt" if node.op == "min" else "fcmp ogt", a, b), a, b
@@ -140,13 +144,25 @@ class _Writer:
                 return self.library("pow", args[0], self.number(node.value))
         return self.library(node.op, *args)
 
+    def function(self) -> str:
+        header = "define void @run(ptr noalias %in, ptr noalias %out) nounwind {"
+        return "\n".join([*self.declarations, header, *self.lines, "}"])
+
+
+def operands_of(node: Node) -> tuple[Node, ...]:
+    """A constant goes first in a minimum or a maximum, where it spares a test for NaN."""
+    args = node.args
+    if node.op in ("min", "max") and args[1].is_constant and not args[0].is_constant:
+        return args[::-1]
+    return args
+
 
 def assembly(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int, shared: int = 0) -> str:
     """`void run(double *in, double *out)`, where value i of lane k lies at i·lanes + k.
 
     The first `shared` inputs are the same in every lane, and are given once, before the others.
     """
-    writer = _Writer(lanes)
+    writer = Writer(lanes)
     position = {node: i for i, node in enumerate(inputs)}
     destinations: dict[Node, list[int]] = {}
     for i, node in enumerate(outputs):
@@ -162,5 +178,5 @@ def assembly(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int, shared
             writer.lines.append(f"store {writer.real} {value}, ptr {target}, align 8")
         if count % _BLOCK_LENGTH == 0:
             writer.lines += [f"br label %block{count}", f"block{count}:"]
-    header = "define void @run(ptr noalias %in, ptr noalias %out) nounwind {"
-    return "\n".join([*writer.declarations, header, *writer.lines, "ret void", "}"])
+    writer.lines.append("ret void")
+    return writer.function()

@@ -12,6 +12,14 @@ _MOST_VARYING = 16
 _FARTHEST = 1e3  # ranges of the input. OSQP's error grows with the correction.
 
 
+def check_patterns(varying: np.ndarray) -> None:
+    if varying.sum(axis=1).max() > _MOST_VARYING:
+        raise ValueError(
+            f"A constraint's coefficients vary for more than {_MOST_VARYING} inputs, which is "
+            'too many sign patterns to write out. Call the filter itself, with solver="auto".'
+        )
+
+
 def written_out(constraints: Array, varying: np.ndarray) -> tuple[Array, Array]:
     """Constraints as `qp` reads them, written out as A u + c ≥ 0.
 
@@ -19,11 +27,7 @@ def written_out(constraints: Array, varying: np.ndarray) -> tuple[Array, Array]:
     kept.
     """
     inputs = varying.shape[1]
-    if varying.sum(axis=1).max() > _MOST_VARYING:
-        raise ValueError(
-            f"A constraint's coefficients vary for more than {_MOST_VARYING} inputs, which is "
-            'too many sign patterns to write out. Call the filter itself, with solver="auto".'
-        )
+    check_patterns(varying)
     sources, columns = [], []
     for i, flags in enumerate(varying):
         choices = [(1 + j, 1 + inputs + j) if flag else (1 + j,) for j, flag in enumerate(flags)]

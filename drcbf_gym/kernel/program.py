@@ -4,21 +4,20 @@ Numba takes seconds to compile emitted Python. Handing the same straight-line co
 takes a fraction of that, and lets one function work on several states at once.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
-import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from drcbf_gym.kernel import cache
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.graph import Node, variables
+from drcbf_gym.kernel.graph import Node, in_order, variables
 from drcbf_gym.kernel.jit import (
     MATRIX_IN,
     MATRIX_OUT,
@@ -30,12 +29,15 @@ from drcbf_gym.kernel.jit import (
 )
 from drcbf_gym.kernel.llvm_ir import assembly
 from drcbf_gym.kernel.lowering import lower
+from drcbf_gym.kernel.machine import Address, load
+from drcbf_gym.kernel.tape import Tape
 
 LANES, FAN = 8, 4
 WIDE_FROM = 64  # the batch size from which compiling for lanes pays
 
-# Machine code lives as long as the process, since other compiled code holds only its address.
-_LOADED: dict[str, tuple[llvm.ExecutionEngine, int]] = {}
+# Of a graph's nodes. A large graph is interpreted until that has cost what compiling it would.
+_LARGE, _TOO_LARGE = 12_000, 400_000
+RUNS_TO_COMPILE = 30_000
 
 
 class Program:
@@ -44,6 +46,10 @@ class Program:
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
         self._inputs, self._outputs = inputs, outputs
         self.input_size, self.size = len(inputs), len(outputs)
+        # By the number of lanes.
+        self._settled: dict[int, Address] = {}
+        self._interim: dict[int, Address] = {}
+        self._runs: Counter[int] = Counter()
 
     @classmethod
     def of(cls, expressions: Sequence[ca.SX], *symbols: ca.SX) -> "Program":
@@ -52,26 +58,62 @@ class Program:
         inputs = variables(column.numel())
         return cls(inputs, lower(expressions, column, inputs))
 
-    @cached_property
-    def address(self) -> int:
-        return self._compile(1)
+    @property
+    def address(self) -> Address:
+        """For one run, or a few. Asking again for each lets a large program count its use."""
+        return self._settled.get(1) or self._for_now(1, 1)
+
+    @property
+    def lasting_address(self) -> Address:
+        """For a caller that keeps it, and runs it often."""
+        return self._settled.get(1) or self._for_now(1, RUNS_TO_COMPILE)
 
     @cached_property
-    def wide_address(self) -> int:
-        return self._compile(LANES)
-
-    @cached_property
-    def fan_address(self) -> int:
+    def fan_address(self) -> Address:
         """For FAN values of the last input at once, and one of each other."""
-        return self._compile(FAN, self.input_size - 1)
-
-    def _compile(self, lanes: int, shared: int = 0) -> int:
         with compiling():
-            return load(assembly(self._inputs, self._outputs, lanes, shared))
+            return load(assembly(self._inputs, self._outputs, FAN, self.input_size - 1))
 
-    def for_batch(self, count: int) -> tuple[int, int]:
+    def settles(self) -> bool:
+        """Whether `lasting_address` costs no long wait."""
+        return bool(self._settled.get(1) or self._for_now(1, 0)) and 1 in self._settled
+
+    def for_rows(self, count: int) -> Address:
+        """`address`, for this many runs."""
+        return self._settled.get(1) or self._for_now(1, count)
+
+    def for_batch(self, count: int) -> tuple[Address, int]:
         """The address to call for this many states, and its number of lanes."""
-        return (self.wide_address, LANES) if count >= WIDE_FROM else (self.address, 1)
+        lanes = LANES if count >= WIDE_FROM else 1
+        return self._settled.get(lanes) or self._for_now(lanes, count // lanes), lanes
+
+    def _for_now(self, lanes: int, runs: int) -> Address:
+        self._runs[lanes] += runs
+        is_due = self._runs[lanes] >= RUNS_TO_COMPILE
+        if lanes in self._interim and not is_due:
+            return self._interim[lanes]
+        with compiling():
+            count = len(self._nodes)
+            if count <= _LARGE or (count <= _TOO_LARGE and (is_due or self._was_compiled(lanes))):
+                address = self._settled[lanes] = load(assembly(self._inputs, self._outputs, lanes))
+                if count > _LARGE:
+                    cache.write(cache.key_for(self._tape.digest, lanes), b"compiled")
+                return address
+            address = self._interim[lanes] = load(self._tape.assembly(lanes), self._tape)
+        if count > _TOO_LARGE:
+            self._settled[lanes] = address
+        return address
+
+    def _was_compiled(self, lanes: int) -> bool:
+        return cache.read(cache.key_for(self._tape.digest, lanes)) is not None
+
+    @cached_property
+    def _nodes(self) -> list[Node]:
+        return in_order(self._outputs)
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(self._inputs, self._outputs, self._nodes)
 
     def __call__(self, values: Array) -> Array:
         values = np.ascontiguousarray(values, np.float64)
@@ -84,27 +126,6 @@ class Program:
         else:
             raise ValueError(f"Expected {self.input_size} values a row, not {values.shape}.")
         return results
-
-
-def load(text: str) -> int:
-    """The address of the function `run` in this LLVM assembly."""
-    key = cache.key_for(text)
-    with global_compiler_lock:  # LLVM's context is shared with numba
-        if key not in _LOADED:
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            cpu, features = cache.host_cpu()
-            target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
-            code = cache.read(key)
-            if code is None:
-                code = machine.emit_object(llvm.parse_assembly(text))
-                cache.write(key, code)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            _LOADED[key] = engine, engine.get_function_address("run")
-        return _LOADED[key][1]
 
 
 @intrinsic

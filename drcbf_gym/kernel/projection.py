@@ -18,7 +18,6 @@ from drcbf_gym.kernel.jit import (
     MATRIX_IN,
     MATRIX_OUT,
     VECTOR_IN,
-    VECTOR_OUT,
     entry_point,
     inner,
     shaped,
@@ -123,16 +122,6 @@ def _sizes(constants: Array, inputs: int) -> tuple[int, int]:
     return count * (1 + 2 * inputs) + 1, qp.workspace_size(count, inputs)
 
 
-@entry_point(types.int64, VECTOR_IN, VECTOR_IN, VECTOR_IN, VECTOR_OUT)
-def project_one(address: int, constants: Array, x: Array, proposal: Array, action: Array) -> int:
-    if not (all_finite(x) and all_finite(proposal)):
-        return NOT_FINITE
-    size, spare = _sizes(constants, proposal.size)
-    memory = np.empty(size + spare)
-    run(address, x, memory)
-    return decide(constants, memory[:size], proposal, action, memory[size:])
-
-
 @entry_point(types.int64, types.int64, VECTOR_IN, MATRIX_IN, MATRIX_IN, MATRIX_OUT, types.int8[::1])
 def project_many(
     address: int,
@@ -143,14 +132,21 @@ def project_many(
     actions: Array,
     outcomes: np.ndarray,
 ) -> None:
+    """With no address, x holds a constraint program's outputs.
+
+    This is the solver's one entry point, since each would compile it anew.
+    """
     size, spare = _sizes(constants, proposals.shape[1])
     ins, outs = np.empty(x.shape[1] * lanes), np.empty(size * lanes)
     outputs, scratch = np.empty(size), np.empty(spare)
     for first in range(0, len(x), lanes):
         fill_lanes(lanes, x, first, ins)
-        run(address, ins, outs)
+        if address:
+            run(address, ins, outs)
+        else:
+            outs = ins
         for k in range(first, min(first + lanes, len(x))):
-            if not (all_finite(x[k]) and all_finite(proposals[k])):
+            if address and not (all_finite(x[k]) and all_finite(proposals[k])):
                 outcomes[k] = NOT_FINITE
                 continue
             for i in range(size):
@@ -164,14 +160,5 @@ def solve_constraints(
     """The actions and outcomes for constraint programs' outputs that are already at hand."""
     actions, outcomes = np.zeros((len(outputs), inputs)), np.empty(len(outputs), dtype=np.int8)
     proposals = actions.copy() if proposals is None else np.ascontiguousarray(proposals, np.float64)
-    _project_constraints()(constants, np.ascontiguousarray(outputs), proposals, actions, outcomes)
+    project_many()(0, 1, constants, np.ascontiguousarray(outputs), proposals, actions, outcomes)
     return actions, outcomes
-
-
-@entry_point(VECTOR_IN, MATRIX_IN, MATRIX_IN, MATRIX_OUT, types.int8[::1])
-def _project_constraints(
-    constants: Array, outputs: Array, proposals: Array, actions: Array, outcomes: np.ndarray
-) -> None:
-    scratch = np.empty(_sizes(constants, proposals.shape[1])[1])
-    for k in range(len(outputs)):
-        outcomes[k] = decide(constants, outputs[k], proposals[k], actions[k], scratch)

@@ -6,8 +6,9 @@ sees that a stable state slows down, and so the boxes of a fast actuator do not 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from drcbf_gym.kernel.intervals import Interval, enclose
 # Sweeps over states that feed back on themselves, before the check. Growth may need one for each
 # state to get round the loop.
 _FEWEST_GUESSES, _MOST_GUESSES = 2, 6
+_LARGE_GROUP = 64
 _PADDING = 0.25  # of a guess, as a share of its growth
 _NEGLIGIBLE = 1.1  # the most by which a fixed range may exceed a rate's range at one state
 
@@ -24,8 +26,13 @@ _NEGLIGIBLE = 1.1  # the most by which a fixed range may exceed a rate's range a
 @dataclass(frozen=True)
 class Reach:
     during: list[Interval]  # at any time within the step
-    after: list[Interval]  # at its end
+    find_after: Callable[[], list[Interval]]  # which most callers need not pay for
     checks: list[Node]  # for each state: 1 where its bounds are proved, 0 where they mean nothing
+
+    @cached_property
+    def after(self) -> list[Interval]:
+        """At the step's end."""
+        return self.find_after()
 
     @property
     def checked(self) -> Node:
@@ -69,9 +76,10 @@ class Flow:
         for piece in range(pieces):
             box, holds = self._box(start, span)
             during = [a.hull(b) for a, b in zip(during, box, strict=True)] if piece else box
-            start = [self._end(i, start[i], box, span) for i in range(len(box))]
+            after = partial(self._ends, start, box, span)
+            start = after() if piece < pieces - 1 else start
             checks = [a & b for a, b in zip(checks, holds, strict=True)]
-        return Reach(during, start, checks)
+        return Reach(during, after, checks)
 
     @property
     def faint_waves(self) -> set[Node]:
@@ -100,7 +108,7 @@ class Flow:
         for group in self._groups:
             guesses, checks = {}, [holds[j] for i in group for j in sorted(self._reads[i])]
             if len(group) > 1 or group[0] in self._reads[group[0]]:
-                for i in group * min(max(len(group), _FEWEST_GUESSES), _MOST_GUESSES):
+                for i in group * self._sweeps(group):
                     guesses[i] = _padded(self._growth(i, start[i], box, span), start[i])
                     box[i] = start[i] + guesses[i]
             # Each new bound holds for as long as the state is within the guess, and lies inside it.
@@ -113,6 +121,11 @@ class Flow:
                 holds[i] = all_of(dict.fromkeys(checks))
         return box, holds
 
+    def _sweeps(self, group: list[int]) -> int:
+        if len(group) > _LARGE_GROUP and all(self._reads[i].issuperset(group) for i in group):
+            return _FEWEST_GUESSES  # each state reads every other, so the loop is short
+        return min(max(len(group), _FEWEST_GUESSES), _MOST_GUESSES)
+
     def _outer_rates(self, i: int, start: Interval, box: list[Interval]) -> tuple[Node, Node]:
         """The least rate of entry i below its start, and the greatest above."""
         below, above = Interval(box[i].low, start.low), Interval(start.high, box[i].high)
@@ -121,6 +134,9 @@ class Flow:
     def _growth(self, i: int, start: Interval, box: list[Interval], span: Interval) -> Interval:
         least, greatest = self._outer_rates(i, start, box)
         return Interval.of(span.high) * Interval(minimum(least, 0), maximum(greatest, 0))
+
+    def _ends(self, start: list[Interval], box: list[Interval], span: Interval) -> list[Interval]:
+        return [self._end(i, start[i], box, span) for i in range(len(box))]
 
     def _end(self, i: int, start: Interval, box: list[Interval], span: Interval) -> Interval:
         """Each bound moves on a line that no state can cross, given the rates along that line."""

@@ -12,6 +12,7 @@ from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.tracing import Traced, probe_states
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.gains import Gain, value_and_slope
+from drcbf_gym.safety.limits import check_size
 from drcbf_gym.safety.parameters import traced_on
 from drcbf_gym.safety.smoothness import own_switches
 from drcbf_gym.safety.system import Equations, StateFunction, System
@@ -98,6 +99,7 @@ def build_chain(equations: Equations, barrier: Barrier, is_sampled: bool) -> Cha
         drift, margin = gradient @ equations.f, margins(i, levels[i], gradient)
         value, slope = value_and_slope(gain, levels[i], equations.x, is_derived)
         levels.append(drift - margin.value + value)
+        check_size(ca.n_nodes(levels[-1]), "operations", f"Level {i + 1} of {barrier.name!r}")
         gradient = equations.gradient(drift) - margin.gradient + slope * gradient
     _refuse_jumps(equations, barrier, levels)
     margin = margins(len(gains) - 1, levels[-1], gradient)

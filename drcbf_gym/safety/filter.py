@@ -22,6 +22,7 @@ from drcbf_gym.safety.checks import as_tuple, vectors
 from drcbf_gym.safety.estimate import checked_delay, checked_noise
 from drcbf_gym.safety.interface import Filter, FilterResult, Status
 from drcbf_gym.safety.jacobian import by_differences, jacobians
+from drcbf_gym.safety.limits import check_size
 from drcbf_gym.safety.memory import Induction
 from drcbf_gym.safety.parameters import Values, joined
 from drcbf_gym.safety.qp import BarrierQP
@@ -109,6 +110,7 @@ class SafetyFilter(Filter):
             raise ValueError('With tight=True a step is not one QP for OSQP. Use solver="auto".')
         if not (barriers := as_tuple(barriers)):
             raise ValueError("barriers is empty. Give at least one, such as KDRCBF(b, gains).")
+        check_size(len(barriers), "barriers", "The filter")
         if dt is not None and not input_limits(system).is_finite:
             raise DesignError(
                 "A filter with dt needs finite input limits, to know how far a step can go. "
@@ -126,6 +128,8 @@ class SafetyFilter(Filter):
         self._qp = qp = BarrierQP(
             system, self._barriers, self.dt, escape, self._tight, self._noise, self._delay
         )
+        if solver == "osqp":
+            osqp_backend.check_patterns(qp.varying)
         if qp.doubt:
             warn(f"No step will be guaranteed: {qp.doubt}.")
         self._switch = qp.switch
@@ -256,14 +260,21 @@ class SafetyFilter(Filter):
         if self._solver == "osqp":
             return UNDEFINED
         qp = self._qp
-        if self._direct is _not_compiled:
+        if self._direct is not _not_compiled:
+            outcome = self._direct(x, u, action)
+        elif qp.direct.settles():
             self._direct = as_builtin(qp.direct, UNDEFINED)
-        outcome = self._direct(x, u, action)
+            outcome = self._direct(x, u, action)
+        else:
+            (action[:],), outcomes = qp.directly(x[None], u[None])
+            outcome = outcomes.item()
         if outcome == UNDEFINED and qp.tight:
             (action[:],), outcomes = qp.tight.project(x[None], u[None])
             outcome = int(outcomes[0])
         elif outcome == UNDEFINED:
-            outcome = projection.project_one()(qp.quick.address, qp.constants, x, u, action)
+            outcomes, rows = empty(1, np.int8), (x[None], u[None], action[None])
+            projection.project_many()(qp.quick.address, 1, qp.constants, *rows, outcomes)
+            outcome = outcomes.item()
         if self._tight and not qp.tight and outcome in _FAILED:
             return UNDEFINED
         if outcome == projection.NOT_FINITE:
@@ -280,8 +291,8 @@ class SafetyFilter(Filter):
         return x, u
 
     def _filter(self, x: Array, u: Array) -> FilterResult:
-        actions, outcomes, qp = np.empty(u.shape), np.empty(len(u), dtype=np.int8), self._qp
-        projection.direct_many()(*qp.direct.for_batch(len(x)), x, u, actions, outcomes)
+        qp = self._qp
+        actions, outcomes = qp.directly(x, u)
         if (again := np.flatnonzero(outcomes == UNDEFINED)).size:
             actions[again], outcomes[again] = qp.solve(x[again], u[again])
             if projection.NOT_FINITE in outcomes[again]:

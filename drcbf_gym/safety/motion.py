@@ -43,7 +43,7 @@ def one_update(
     x = variables(len(start))
     after, signals = rates(equations, x, inputs, disturbances)
     box = enclose(after, signals | dict(zip(x, start, strict=True)))
-    return Reach(box, box, [constant(1)] * len(x))
+    return Reach(box, lambda: box, [constant(1)] * len(x))
 
 
 def neighbourhood(equations: Equations, x: list[Node], duration: float) -> dict[Node, Interval]:

@@ -16,6 +16,7 @@ from drcbf_gym.errors import TracingError
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.tracing import Layout, Traced, trace
 from drcbf_gym.safety.checks import vectors
+from drcbf_gym.safety.limits import check_size
 from drcbf_gym.safety.sets import Bounds
 
 if TYPE_CHECKING:
@@ -44,6 +45,12 @@ def ends_of(ranges: Mapping[str, Bounds]) -> Array:
 
 def traced_on(system: "System", function: Callable[..., Any], role: str, inputs: int = 0) -> Traced:
     """A snapshot as a function of the extended state, and then of u if there are `inputs`."""
+    traced = _snapshot(system, function, role, inputs)
+    check_size(traced.symbolic.n_nodes(), "operations", role)
+    return traced
+
+
+def _snapshot(system: "System", function: Callable[..., Any], role: str, inputs: int) -> Traced:
     size, layout = len(system.states), system.layout
     end = size + sum(length for _, length in layout)
     own = function.layout if isinstance(function, Traced) else ()

@@ -158,6 +158,11 @@ class BarrierQP:
         box = dict(zip(self.x, map(Interval, low, high), strict=True))
         return Program([*low, *high], [each.low for each in enclose(self._exact_holds, box)])
 
+    def directly(self, x: Array, u: Array) -> tuple[Array, np.ndarray]:
+        actions, outcomes = np.empty(u.shape), np.empty(len(u), dtype=np.int8)
+        projection.direct_many()(*self.direct.for_batch(len(x)), x, u, actions, outcomes)
+        return actions, outcomes
+
     def solve(self, x: Array, u: Array) -> tuple[Array, np.ndarray]:
         """The actions and outcomes, where `direct` gives up."""
         actions, outcomes = (

@@ -36,6 +36,7 @@ from drcbf_gym.safety.smoothness import Smoothness
 from drcbf_gym.safety.system import Equations, input_limits
 
 _MOST_STATES = 3  # of a vertex bound: each doubles the work
+_LARGE_RATE = 12_000  # nodes, beyond which that is too much work
 _ZERO = Interval.of(0)
 
 
@@ -256,7 +257,8 @@ def vertex_bound(rate: Node, box: Mapping[Node, Interval], lagging: Sequence[Nod
     Intervals take 50·v − 5·v as if each v could have its own value, and find 55 where there is 45.
     A rate that is affine in v is least at one end of v's interval, so the ends are tried in turn.
     """
-    states = [state for state in lagging if degree(rate, [state]) == 1][:_MOST_STATES]
+    most = _MOST_STATES if lagging and len(in_order([rate])) <= _LARGE_RATE else 0
+    states = [*itertools.islice((each for each in lagging if degree(rate, [each]) == 1), most)]
     ends = [(Interval.of(box[state].low), Interval.of(box[state].high)) for state in states]
     corners = [{**box, **dict(zip(states, at, strict=True))} for at in itertools.product(*ends)]
     return reduce(minimum, [enclose([rate], corner)[0].low for corner in corners])

@@ -46,11 +46,15 @@ class Smoothness:
         tests = own_switches(levels, is_strict) | {level for level in levels if is_strict}
         clamps = {clamp(level, 0) for level in levels for clamp in (minimum, maximum)}
         found = [*singularities(levels, False), *singularities(smooth_parts or (), True)]
-        self.singularities = [
-            each
-            for each in dict.fromkeys(found)
-            if not ({each.node, each.zero} & tests or each.node in clamps) and self._matters(each)
-        ]
+        self.singularities, verdicts = [], dict[object, bool]()
+        for each in dict.fromkeys(found):
+            if {each.node, each.zero} & tests or each.node in clamps:
+                continue
+            # A high derivative divides by the same root many times.
+            if (kind := (each.zero, each.node.op, each.is_jump, each.is_edge)) not in verdicts:
+                verdicts[kind] = self._matters(each)
+            if verdicts[kind]:
+                self.singularities.append(each)
 
     def holds_over(self, box: Mapping[Node, Interval], of_switches: bool = False) -> Node:
         """1 if the box holds no singularity, or if no state in it is outside the safe set.
@@ -86,7 +90,9 @@ class Smoothness:
             )
             is_outside &= any(high < 0 for high in evaluate([each.high for each in bounds]))
             # Sampled data cannot allow even for a jump that stays inside: the level falls on.
-            is_inside &= all(low > 0 for low in evaluate([each.low for each in bounds]))
+            is_inside = is_inside and all(low > 0 for low in evaluate([b.low for b in bounds]))
+            if not (is_inside or is_outside):
+                break
         return not (is_inside or is_outside)
 
 

@@ -15,6 +15,7 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.graph import Node, variables
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.tracing import Layout, Traced, probe_states, same_function
+from drcbf_gym.safety.limits import check_size
 from drcbf_gym.safety.parameters import declared, ends_of, layout_of, traced_on
 from drcbf_gym.safety.sets import Ball, Bounds
 
@@ -90,6 +91,8 @@ class System:
     ) -> None:
         self.states = _names(states)
         size = len(self.states)
+        check_size(size, "states", "The system")
+        check_size(len(inputs) if isinstance(inputs, Bounds) else 0, "inputs", "The system")
         self._parameters = declared(parameters, "parameters")
         self._uncertain = declared(uncertain, "uncertain")
         for name in self._parameters.keys() & self._uncertain.keys():
@@ -109,6 +112,7 @@ class System:
                 )
             self.input_matrix = _with_a_row_for_each_state(self, input_matrix, "input_matrix")
             self.input_size: int = self.input_matrix.symbolic.size2_out(0)
+            check_size(self.input_size, "inputs", "The system")
         else:
             role = "dynamics" if dynamics else "step"
             traced = _of_state_and_input(self, dynamics or step, inputs, role)
@@ -277,6 +281,7 @@ def covers_disturbance(system: System, other: System) -> bool:
 
 def _names(states: Any) -> tuple[str, ...]:
     if isinstance(states, Integral) and int(states) > 0:
+        check_size(int(states), "states", "The system")
         return tuple(f"x[{i}]" for i in range(int(states)))
     names = tuple(states) if np.iterable(states) and not isinstance(states, str) else ()
     if not names or not all(isinstance(name, str) for name in names) or len({*names}) < len(names):

@@ -85,7 +85,8 @@ class TightQP:
 
     def project(self, x: Array, u: Array) -> tuple[Array, np.ndarray]:
         actions, outcomes, qp = np.empty(u.shape), np.empty(len(u), dtype=np.int8), self._qp
-        problem = self.local.address, qp.quick.address, self.constants, qp.constants, self.cells
+        local, quick = (each.for_rows(len(x)) for each in (self.local, qp.quick))
+        problem = local, quick, self.constants, qp.constants, self.cells
         trust_region.project_many()(*problem, x, u, actions, outcomes)
         return actions, outcomes
 

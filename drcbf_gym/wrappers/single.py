@@ -42,9 +42,14 @@ class SingleAdapter(Adapter):
     listener: Callable[[dict[str, Any], int | None], None] | None = None
     is_bypassed = False
 
-    def state(self, env: Any) -> Array:
-        """The plant's state."""
-        x = np.array(self.read_state(env) if self.read_state else self.own_state(env), np.float64)
+    def state(self, env: Any, plant: Any = None) -> Array:
+        """`plant` is `env.unwrapped`, which takes a call for each wrapper to find."""
+        x = np.array(
+            self.read_state(env)
+            if self.read_state
+            else self.own_state(env if plant is None else plant),
+            np.float64,
+        )
         if x.shape != (len(names := self.state_names),):
             raise ValueError(
                 f"The state has shape {x.shape}, but the filter's system has the {len(names)} "
@@ -71,9 +76,9 @@ class SingleAdapter(Adapter):
                 self.listener(transition[-1], None)
             return transition
         began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
-        proposed = action_map.checked(action)
+        proposed, plant = action_map.checked(action), env.unwrapped
         result = self.shield(
-            self.state(env), action_map.to_inputs(proposed), None, self.parameters(env)
+            self.state(env, plant), action_map.to_inputs(proposed), None, self.parameters(env)
         )
         applied, correction = self.applied(proposed, result), 0.0
         if result.status is not Status.UNCHANGED:
@@ -81,17 +86,17 @@ class SingleAdapter(Adapter):
             correction = min(correction, action_map.farthest)
         may_saturate = self.may_saturate(lambda: self.own_state(env))
         if task and task.highlight:
-            setattr(env.unwrapped, task.highlight, correction > 0)
+            setattr(plant, task.highlight, correction > 0)
         latency = perf_counter_ns() - began
         if task and task.tube and env.render_mode:
-            setattr(env.unwrapped, task.tube, self.shield.tube)
+            setattr(plant, task.tube, self.shield.tube)
 
         observation, reward, terminated, truncated, info = _five_values(env.step(applied.copy()))
 
         (guaranteed, alarm, in_domain), error = self.check(
-            self.state(env),
+            self.state(env, plant),
             cost=info.get("cost", 0.0) if task else 0.0,
-            alarm=getattr(env.unwrapped, task.alarm) if task and task.alarm else "",
+            alarm=getattr(plant, task.alarm) if task and task.alarm else "",
             may_have_saturated=may_saturate,
         )
         info = {

@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.problems import KINDS, Car, Drone
 from drcbf_gym import SafetyFilter
+from drcbf_gym.kernel.program import LANES, RUNS_TO_COMPILE
 
 AGREEMENT = 1e-2  # cbfpy's default tolerance is 1e-3
 # From (obstacles, batch) to ten times the barriers, the obstacles or the batch.
@@ -32,6 +33,12 @@ def interleaved(contenders, cases, rounds):
     return {name: np.array(each) for name, each in times.items()}
 
 
+def _settle(safety):
+    """A large model is interpreted at first. Compile it, as a long run would."""
+    for program in (safety.qp.direct, safety.qp.quick):
+        _ = program.lasting_address, program.for_batch(RUNS_TO_COMPILE * LANES)
+
+
 def against_peers():
     from benchmarks.peers import cbfpy_filters, osqp_filter
 
@@ -41,6 +48,8 @@ def against_peers():
     for problem in (Car(), Drone(1), Drone(10), Drone(100)):
         sampled, nominal = filters = problem.filters()
         one, many = cbfpy_filters(problem)
+
+        _settle(sampled)
 
         def ours(x, u, sampled=sampled):
             return sampled(x, u).action
@@ -88,6 +97,7 @@ def scaling():
             problem = Drone(obstacles)
             filters = problem.filters()
             x, u = problem.cases(filters, KINDS["corrected"], max(batch, 128))
+            _settle(filters[0])
             cases = list(zip(x, u, strict=True)) if batch == 1 else [(x, u)]
             labels.append(f"{obstacles + 8} barriers, batch of {batch:,}")
             calls[labels[-1]] = lambda f=filters[0], cases=cases: [f(*c).action for c in cases]

@@ -64,6 +64,27 @@ def training_share(steps=16_384):
             envs.close()
 
 
+def wrapper_cost():
+    """Both cars get the same actions, so the difference is the filter and the wrapper."""
+    print("| Actions | Wrapped | Bare env | Filter | The wrapper's own |\n" + "| --- " * 5 + "|")
+    for kind, pedal in (("idle", -0.02), ("corrected", 1.0)):
+        safe, bare = (
+            gym.make(f"DRCBF/{name}-v0", episode_seconds=3600) for name in ("SafeACC", "ACC")
+        )
+        safe.reset(seed=0), bare.reset(seed=0)
+        action, safety, times = np.float32([pedal]), safe.safety_filter, []
+        for _ in range(20_000):
+            x, u, start = safe.unwrapped.state, np.array([2.94 * pedal]), perf_counter()
+            applied = safe.step(action)[4]["applied_action"]
+            first = perf_counter()
+            bare.step(applied)
+            second = perf_counter()
+            safety(x, u)
+            times.append(np.diff([start, first, second, perf_counter()]))
+        whole, env, own = 1e6 * np.median(times, axis=0)
+        print(f"| {kind} | {whole:.1f} | {env:.1f} | {own:.1f} | {whole - env - own:.1f} |")
+
+
 def vector_envs(count=1024):
     print("| Env | Batched, steps a second | `SyncVectorEnv` | Ratio |\n| --- | --- | --- | --- |")
     for env_id in ("DRCBF/SafeACC-v0", "DRCBF/SafeUAVPoint-v0"):

@@ -19,7 +19,7 @@ from drcbf_gym.kernel.program import Program
 (x,) = variables(1)
 callable_at = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 for factor in range(2, 22):
-    run = callable_at(Program([x], [x * factor]).address)
+    run = callable_at(address := Program([x], [x * factor]).address)
     result = ctypes.c_double()
     run(ctypes.byref(ctypes.c_double(1.5)), ctypes.byref(result))
     assert result.value == 1.5 * factor
@@ -46,10 +46,8 @@ def plus_one(value):
 def compile_both():
     """Compile a program and a numba function as a new process would. Was the function stored?"""
     (x,) = variables(1)
-    loaded, function = set(program._LOADED), compiled(plus_one)
+    function = compiled(plus_one)
     assert program.Program([x], [x * 0.731])(np.ones(1)) == 0.731
-    for key in set(program._LOADED) - loaded:
-        del program._LOADED[key]
     assert function(1) == 2
     return bool(function.stats.cache_hits)
 

@@ -186,8 +186,8 @@ class BackupFilter(Filter):
         table = np.zeros((layout.TABLE_ROWS, max(map(len, rows.values()))))
         for index, values in rows.items():
             table[index, : len(values)] = values
-        programs = dict.fromkeys(_PROGRAMS, "address")
-        programs["bend"] = "fan_address" if tuning.slices > 1 else "address"
+        programs = dict.fromkeys(_PROGRAMS, "lasting_address")
+        programs["bend"] = "fan_address" if tuning.slices > 1 else "lasting_address"
         carries = m * (self._actions is not None)
         fields: list[Any] = [n, m, n + carries + m * self._delay, carries, self._delay]
         fields += [n * bool(self._noise), len(model.middle), len(model.half_ranges), count]

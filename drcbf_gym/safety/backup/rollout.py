@@ -56,7 +56,8 @@ class Rollout:
         One is negative only where that far exceeds the error of the simulation.
         """
         found = np.empty((len(x), self._count))
-        _lowest()(self._rates.address, self._values.address, self._constants, x, u, found)
+        rates, values = (each.for_rows(_SUBSTEPS * len(x)) for each in (self._rates, self._values))
+        _lowest()(rates, values, self._constants, x, u, found)
         return found
 
 
