@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-# Installed first, so that its build is yours to choose. See docs/training.md.
+# Installed first, so that its build is yours to choose. See docs/install.md.
 TORCH ?= torch==2.13.0
 DEMO_STEPS ?= 100000
 

@@ -23,6 +23,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - install.md
   - Environments:
       - car.md
       - drive-cycles.md

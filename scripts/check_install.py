@@ -3,6 +3,8 @@
 python scripts/check_install.py wheel     # build the sdist, and from it the wheel
 python scripts/check_install.py git       # install the last commit by its git URL
 python scripts/check_install.py lowest    # the wheel, with each dependency at its lower bound
+python scripts/check_install.py minimal   # the filter and wrappers alone, as docs/install.md has it
+python scripts/check_install.py tests --python python3.13  # every test, under another Python
 python scripts/check_install.py contents  # only build, and check that no file is left out
 """
 
@@ -32,11 +34,27 @@ assert not {"torch", "pybullet", "matplotlib"} & set(sys.modules)
 assert (files("drcbf_gym") / "py.typed").is_file()
 assert str(files("drcbf_gym")).startswith(sys.prefix)
 """
+NOTHING_HEAVY = """
+from importlib.util import find_spec
+
+from drcbf_gym import certify, load_filter
+
+assert not any(map(find_spec, ("torch", "pybullet", "imageio_ffmpeg")))
+env.safety_filter.save("car.json")
+assert certify(load_filter("car.json"))
+gym.make_vec("DRCBF/SafeUAVPoint-v0", 2).reset(seed=0)
+print("The minimal install filters, proves and designs.")
+"""
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("source", choices=("wheel", "git", "lowest", "contents"))
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "source", choices=("wheel", "git", "lowest", "minimal", "tests", "contents")
+    )
+    parser.add_argument("--python", default=sys.executable, help="the one to install under")
     parser.add_argument("--torch", default="torch==2.13.0", help="pip's arguments for torch")
     parser.add_argument("--keep", type=Path, help="work in this folder, and leave it behind")
     options = parser.parse_args()
@@ -45,7 +63,13 @@ def main():
         folder.mkdir(parents=True, exist_ok=True)
         if options.source == "contents":
             return check_contents(folder)
+        run(folder, options.python, "-m", "venv", "venv")
         install(folder, options.source, shlex.split(options.torch))
+        python = folder / "venv/bin/python"
+        if options.source == "minimal":
+            return print(run(folder, python, "-c", FIRST_STEP + NOTHING_HEAVY + readme_example()))
+        if options.source == "tests":
+            return print(run(CHECKOUT, python, "-m", "pytest", "-qn2").splitlines()[-1])
         use(folder)
     print(f"The {options.source} install trains, evaluates and renders the car and the quadrotor.")
 
@@ -66,14 +90,27 @@ def check_contents(folder):
 
 
 def install(folder, source, torch):
-    run(folder, sys.executable, "-m", "venv", "venv")
     pip = folder / "venv/bin/python", "-m", "pip", "install", "--quiet", "--no-compile"
+    if source == "tests":
+        run(folder, *pip, *torch)
+        run(folder, *pip, "-e", f"{CHECKOUT}[dev,ray]")
+        return
     package = f"git+{CHECKOUT.as_uri()}" if source == "git" else build(folder)
     if source == "lowest":
         run(folder, *pip, package, *lower_bounds())
+    elif source == "minimal":
+        needs = re.search(
+            r"^pip install (casadi.*)", (CHECKOUT / "docs/install.md").read_text(), re.M
+        )
+        run(folder, *pip, *needs[1].split())
+        run(folder, *pip, "--no-deps", package)
     else:
         run(folder, *pip, *torch)
         run(folder, *pip, package)
+
+
+def readme_example():
+    return re.search(r"```python\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.DOTALL)[1]
 
 
 def lower_bounds():
