@@ -210,6 +210,10 @@ class SymbolArray(_Recorder, np.ndarray):  # type: ignore[misc]
         options = {"narrows": not _numpy_caller(), "is_known": _is_known(self), "copy": True}
         _plain(self)[index] = _plain(_cast(_as_array(value), _dtype(self), **options))[()]
 
+    # From numpy 2.5, an array of objects would ask each entry, and return a copy.
+    real = property(lambda self: self)  # type: ignore[assignment]
+    imag = property(lambda self: np.zeros(self.shape, _dtype(self)))  # type: ignore[assignment]
+
     def fill(self, value: Any) -> None:
         self[...] = value
 

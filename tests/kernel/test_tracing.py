@@ -66,6 +66,7 @@ np.linalg.norm(x[:2] - [1, 2]); np.linalg.norm([x[0], x[1]]); np.linalg.norm(x, 
 np.linalg.norm(x, np.inf); np.linalg.norm(x, ord=np.inf); np.linalg.norm(x[None], axis=1)
 x @ M @ x; M @ x; x.dot(x); np.dot(M, x); np.einsum("i,ij,j", x, M, x); np.cross(x, M @ x)
 np.sum(x**2); sum(x); x.mean(); np.prod(x); np.max(x); x.min(); np.sum(x**2, axis=-1); np.var(x)
+x.real + x.imag; np.real(x) - np.imag(x); np.std(x)
 np.clip(x, -1, 1); np.clip(x[0], 0, None); np.maximum(x, 0); abs(x[0]); np.sign(x) * x**2
 np.where(x > 0, x, 0); np.where((x[0] > 0) & (x[1] < 1), 1.0, 2.0); (x[0] > 0) * x[1]
 np.outer(x, x); np.diag(x); np.diag([1, x[0], 2]); x[0] * np.eye(3); np.full(3, x[0]); np.eye(3)
