@@ -211,8 +211,8 @@ class SymbolArray(_Recorder, np.ndarray):  # type: ignore[misc]
         _plain(self)[index] = _plain(_cast(_as_array(value), _dtype(self), **options))[()]
 
     # From numpy 2.5, an array of objects would ask each entry, and return a copy.
-    real = property(lambda self: self)  # type: ignore[assignment]
-    imag = property(lambda self: np.zeros(self.shape, _dtype(self)))  # type: ignore[assignment]
+    real = property(lambda self: self)
+    imag = property(lambda self: np.zeros(self.shape, _dtype(self)))
 
     def fill(self, value: Any) -> None:
         self[...] = value
