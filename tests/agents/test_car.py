@@ -11,6 +11,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 
 from drcbf_gym import Status
 from drcbf_gym.agents import load_run, train
+from drcbf_gym.agents.settings import new_settings
 from drcbf_gym.wrappers import DRCBFWrapper
 from tests.agents.helpers import At, quick, read
 
@@ -141,3 +142,9 @@ def test_run_of_format_1_still_opens_and_resumes(tmp_path):
     after = train(out=out, resume=True, steps=before["steps"] + 16)
     assert after["steps"] == sum(after["steps_by_status"].values()) == before["steps"] + 16
     assert after.keys() >= before.keys()
+
+
+@pytest.mark.parametrize(("env_id", "algo"), [("ACC", "ppo"), ("Quadrotor", "sac")])
+def test_the_default_algorithm_is_that_of_the_first_preset(env_id, algo):
+    assert new_settings({"env_id": f"DRCBF/{env_id}-v0", "algo": None}).algo == algo
+    assert new_settings({"env_id": f"DRCBF/{env_id}-v0", "algo": "td3"}).algo == "td3"

@@ -98,9 +98,8 @@ def test_faster_obstacles_do_break_it(name):
     assert clearances(safety, x).min() < -1e-3
 
 
-@pytest.mark.parametrize("name", ["point", "arena"])
-def test_certify_proves_it_and_lists_what_it_rests_on(name):
-    proof = certify(built(name)[1])
+def test_certify_proves_it_and_lists_what_it_rests_on():
+    proof = certify(built("point")[1])  # the command's own tests prove every id
     assert proof.verdict == "proved"
     assert "altitude of 0.9 to 1.5 m" in str(proof)
     assert "proved in writing" in str(proof)
