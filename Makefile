@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
-.PHONY: demo test install checks warm-up
+.PHONY: demo test test-slow kernel-tests install checks warm-up
 
 # The agent is evaluated with its filter and without. Status 1 is for violations, which
 # the second is there to show.
@@ -21,8 +21,15 @@ demo: $(BIN)/drcbf-gym
 		--episodes 20 --out runs/demo-$$n/evaluation || [ $$? -eq 1 ]
 
 test: $(STAMP)
-	$(MAKE) -j 2 checks warm-up
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(MAKE) -j 2 warm-up kernel-tests
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --ignore tests/kernel
+
+test-slow: $(STAMP)
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# These need nothing from the warm-up, so they keep the other core busy during it.
+kernel-tests: checks
+	$(BIN)/pytest -q tests/kernel
 
 warm-up:
 	$(BIN)/python tests/warm_up.py

@@ -19,6 +19,7 @@ POLICIES = {
     "reacher": lambda x: np.float32([1, 1]),
     "unicycle": lambda x: np.float32([1, 0]),
 }
+SLOW = "inverted_pendulum", "planar_quadrotor", "reacher"
 
 
 def test_each_is_under_forty_lines():
@@ -26,7 +27,9 @@ def test_each_is_under_forty_lines():
     assert lengths.keys() == POLICIES.keys() and max(lengths.values()) < 40
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in POLICIES]
+)
 def test_an_example_is_safe_and_its_twin_is_not(name, capsys):
     names = runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
     safety = names["safety"]

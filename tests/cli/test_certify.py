@@ -38,7 +38,15 @@ def certify(tmp_path, monkeypatch):
 PLAIN_IDS = [name for name in gym.registry if name.startswith("DRCBF/") and "Safe" not in name]
 
 
-@pytest.mark.parametrize("env_id", ["DRCBF/SafeACC-v0", *PLAIN_IDS])  # a Safe id means its base
+@pytest.mark.parametrize(
+    "env_id",
+    [
+        pytest.param(
+            each, marks=[pytest.mark.slow] * (each in ("DRCBF/UAV-v0", "DRCBF/UAVArena-v0"))
+        )
+        for each in ("DRCBF/SafeACC-v0", *PLAIN_IDS)  # a Safe id means its base
+    ],
+)
 def test_every_shipped_id_is_proved(certify, env_id):
     result = certify(env_id)
     assert result.exit_code == 0, result.output

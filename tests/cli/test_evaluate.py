@@ -65,6 +65,7 @@ def test_the_built_in_policies_load_no_torch():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_workers_and_writes_a_partial_report(tmp_path):
     command = f"-m drcbf_gym.cli evaluate {HERE}:puck --episodes 100000000 --jobs 2 --out".split()
     with subprocess.Popen(

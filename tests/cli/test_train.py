@@ -102,6 +102,7 @@ def test_folder_is_locked_while_training_and_resumes_after_kill_9(tmp_path):
     assert after["steps"] == steps and after["violations"] >= before["violations"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_a_run_whose_envs_are_subprocesses(tmp_path):
     with training(
         tmp_path, "--subprocesses", "--n-envs", "1", "--algo-arg", "n_steps=64"

@@ -100,6 +100,7 @@ def test_a_step_needs_a_reset(env_id):
         env.step(actions(env)[0])
 
 
+@pytest.mark.slow
 def test_a_new_process_runs_every_id_in_silence_and_in_subprocesses():
     code = f"""
 import gymnasium as gym

@@ -37,6 +37,7 @@ def test_it_finds_a_fault_on_the_car_that_random_actions_miss(fault):
     assert evaluate(faulty, "random", episodes=10)["violations"] == 0
 
 
+@pytest.mark.slow
 def test_it_corners_a_drone_that_has_no_escape_and_not_one_that_has():
     assert evaluate(partial(with_fault, ARENA), episodes=10)["violations"] > 0
     (sound,) = evaluate(ARENA, episodes=10)["methods"].values()

@@ -70,6 +70,7 @@ class Mortal(gym.Wrapper):
         return self.env.step(action)
 
 
+@pytest.mark.slow
 def test_two_jobs_that_lose_a_worker_give_the_results_of_one(tmp_path):
     env = partial(Mortal, tmp_path / "died")
     options = {"methods": ["hocbf", "none"], "episodes": 25, "env_args": SHORT}

@@ -54,6 +54,7 @@ def cluster(environment):
 
 
 @needs_ray
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_results_of_one_process(tmp_path, monkeypatch):
     mark = tmp_path / "died"
     (tmp_path / "mortal_car.py").write_text(MORTAL.format(mark=str(mark)))

@@ -46,6 +46,7 @@ def test_the_robust_row_is_the_worst_case_of_the_last_level():
     assert offsets == pytest.approx([2 * -0.5 - (2 * 1 + 2) + 4 * psi])
 
 
+@pytest.mark.slow
 def test_a_robust_cbf_holds_a_matched_disturbance_that_an_hocbf_does_not():
     robust, plain = (SafetyFilter(MATCHED, k(position, GAINS), 0.01) for k in (RobustCBF, HOCBF))
     _, least, guarantees = pushed_at_the_wall(robust, (0, -2))

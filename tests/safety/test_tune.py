@@ -46,12 +46,14 @@ def test_the_choice_is_proved_and_pastes_back_as_code():
     assert certify(pasted)
 
 
+@pytest.mark.slow
 def test_a_pendulum_between_two_limits():
     system = PENDULUM.system.replace(domain=Bounds([-0.3, -3], [0.3, 3]))
     safety = tune(system, [KDRCBF(lambda x: 0.3 - x[0]), KDRCBF(lambda x: 0.3 + x[0])], 0.05)
     assert inside(safety, np.array([[0, 0], [0.27, 0], [0, 0.8], [0, -0.8]])).all()
 
 
+@pytest.mark.slow
 def test_a_third_order_plant():
     system = System(
         3,
@@ -79,6 +81,7 @@ def test_a_single_weight_is_kept_for_each_level():
     assert tune(CART.system, KDRCBF(CART.b, k=2), 0.1).barriers[0].k == (2, 2)
 
 
+@pytest.mark.slow
 def test_the_weak_limit_is_named():
     with pytest.raises(ValueError, match=r"lower limit of input 0, -3, is too weak.* need -3\.6"):
         tune(System(**following(brake=3, drag=0)), KDRCBF(gap), 0.1, time_limit=600)
@@ -140,6 +143,7 @@ def test_at_the_time_limit_the_best_proved_filter_is_returned(clock):
     assert shares == sorted(shares) and shares[0] < 0.1 and 0.2 < shares[-1] <= 1
 
 
+@pytest.mark.slow
 def test_a_problem_that_is_too_large_ends_at_the_time_limit_too(clock):
     with pytest.raises(ValueError, match=r"unknown: .* Allow more time"):
         tune(carts(5), walls(*[1] * 5), 0.1, time_limit=0.3)
@@ -207,6 +211,7 @@ def test_starts_that_cannot_be_kept_are_named():
 
 
 @pytest.mark.parametrize("degree", [5, 6])
+@pytest.mark.slow
 def test_a_long_chain(degree, clock):
     system = System(
         degree,

@@ -77,6 +77,7 @@ def test_the_default_gains_would_be_stale_for_weaker_brakes():
     assert certify(SafetyFilter(weaker, shipped.barriers, shipped.dt)).verdict == "refuted"
 
 
+@pytest.mark.slow
 def test_brakes_weaker_than_the_leads_are_refused():
     with pytest.raises(ValueError, match=r"(?s)raise max_braking.*lower limit of input 0"):
         gym.make("DRCBF/SafeACC-v0", max_braking=4.0)
@@ -197,6 +198,7 @@ def test_the_spec_rebuilds_the_same_single_wrapper(make):
     assert data_equivalence(*infos, exact=True)
 
 
+@pytest.mark.slow
 def test_subprocesses_of_sb3_find_the_env():
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.vec_env import SubprocVecEnv

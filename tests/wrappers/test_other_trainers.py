@@ -91,6 +91,7 @@ for env_id in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_the_ids_train_in_rl_baselines3_zoo(tmp_path):
     pytest.importorskip("rl_zoo3")
     (tmp_path / "ppo.yml").write_text(ZOO_SETTINGS)
