@@ -61,11 +61,11 @@ _SMOOTHING = 0.5  # m/s, which takes the tip off the speed's cone
 _GYROSCOPIC = (INERTIA[2] - INERTIA[0]) / INERTIA[0]
 
 
-# For the states and then the inputs. The weights give the narrowest settled tube that a search
-# found. Any others would be as safe.
+# For the states and then the inputs. The weights are midway between those that a search found for
+# the narrowest settled tube and for the strongest wind. Any others would be as safe.
 _SCALES = (2, 2, 2, 3, 3, 3, 0.7, 0.7, 1, 6, 6, 3, 9.8, 216, 216, 17, 1, 1, 1, 1)
-_WEIGHTS = (145, 145, 4300, 134, 134, 25000, 39, 39, 150, 10, 10, 15, 270, 8, 8, 1, 1, 1, 1, 1)
-_STEPS, _BLOCK, _SLICES = 60, 128, 8
+_WEIGHTS = (90, 90, 2500, 180, 180, 27000, 40, 40, 250, 14, 14, 20, 310, 3, 3, 1.5, 1, 1, 1, 1)
+_STEPS, _BLOCK, _SLICES, _LEEWAY = 48, 128, 4, 0.003
 
 # A filtered step costs more than an update, so SAC, which needs the fewest steps, is the quickest.
 _SAC = {"n_steps": 5, "ent_coef": "auto_0.01", "target_entropy": -6, "gradient_steps": 2}
@@ -104,6 +104,8 @@ def body_filter(scene: Scene) -> BackupFilter:
         [rest.tolist()],
         slices=_SLICES,
         is_boxed=True,
+        leeway=_LEEWAY,
+        anchors=[STATES.index("yaw")],  # askew, the wind's box would reach further along each arm
     )
     return forget_originals(
         BackupFilter(body_system(scene), constraints(scene), CONTROL_DT, tuning)

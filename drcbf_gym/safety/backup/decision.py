@@ -28,7 +28,7 @@ from drcbf_gym.safety.backup.layout import (
 )
 from drcbf_gym.safety.backup.switching import ESCAPE
 from drcbf_gym.safety.backup.terminal import verify
-from drcbf_gym.safety.backup.tube import KEPT, LOST, control
+from drcbf_gym.safety.backup.tube import BROKEN, KEPT, LOST, control
 
 # What `run_backup` is asked for.
 STEP, START, VERIFY, HOLD, FIND_REST = range(5)
@@ -42,10 +42,11 @@ _CHECKS, _COLD_CHECKS = 3, 6  # calls of the verifier in one search
 _PULL = 0.3  # toward the proposal, at first
 _YIELDING = 0.3  # of the pull toward the proposal, for each iteration that gives no plan
 _NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
-_FADING = 0.8  # of the room that an earlier tube took, at each step
+_RETREAT = 0.5  # of the way to the stored plan's action, for each tube that is lost
+_FADING = 0.97  # of the room that an earlier tube took, at each step
 _WISH, _SPARE = VECTORS - 2, VECTORS - 1  # rows of `Work.vectors`
 
-_EXAMPLE = Plant._make([*[1] * 13, 1.0, 1.0, False, *[1] * 6, *np.zeros((2, TABLE_ROWS, 1))])
+_EXAMPLE = Plant._make([*[1] * 13, 1.0, 1.0, False, 0.0, *[1] * 6, *np.zeros((2, TABLE_ROWS, 1))])
 
 
 @entry_point(
@@ -99,7 +100,7 @@ def run_backup(
     if not _is_on_plan(plant, plan, memory, x):
         memory[0] = NO_PLAN
     # Each round is one search, so that the planner and the verifier are each called in one place.
-    outcome = ESCAPE
+    outcome, last = ESCAPE, BROKEN
     first = 2 if memory[0] != NO_PLAN else -1 if stale >= 0 else 0
     for search in range(first, 2 if task == START else 5):
         pull, iterations = math.inf, _TRIES
@@ -116,10 +117,11 @@ def run_backup(
             _aim(plant, proposal, wish)
             if search == 3:
                 pull, iterations = _PULL, _CORRECTIONS
-        elif not _aim_again(plant, work, plan, memory, x, outcome == CORRECTED):
+        elif not _aim_again(plant, work, plan, memory, x, proposal, outcome == CORRECTED):
             break
         is_needed = memory[0] == NO_PLAN or plant.carries > 0
-        is_found = _search(plant, work, x, wish, pull, iterations, is_needed)
+        last = _search(plant, work, x, wish, pull, iterations, is_needed, last == LOST)
+        is_found = last == KEPT
         if search == 3 and plant.carries:
             continue  # its first input is not one of the actions
         if is_found or memory[0] == NO_PLAN:  # a failed plan is still the best effort
@@ -159,20 +161,33 @@ def _is_on_plan(plant: Plant, plan: Array, memory: Array, x: Array) -> bool:
 
 @inner
 def _search(
-    plant: Plant, work: Work, x: Array, wish: Array, pull: float, iterations: int, is_needed: bool
-) -> bool:
-    """Improve the first candidate. If this returns true, the third is a verified plan from x.
+    plant: Plant,
+    work: Work,
+    x: Array,
+    wish: Array,
+    pull: float,
+    iterations: int,
+    is_needed: bool,
+    is_lost: bool,
+) -> int:
+    """Improve the first candidate. If this returns KEPT, the third is a verified plan from x.
 
-    Otherwise the third is the best effort, if one `is_needed`.
+    Otherwise the third is the best effort, if one `is_needed`. The planner cannot see why a tube
+    `is_lost`, so it then wishes for less.
     """
     plan, trial, final = work.candidates[0], work.candidates[1], work.candidates[2]
     rows, both = plant.steps + 1, plant.n + plant.m
     planner.roll_out(plant, work, x, plan, trial, 1.0, wish, pull)
     assign(plan, trial, rows, both)
     checks, last, is_drawn = 0, math.inf, 0 < pull < math.inf
+    stored = work.vectors[_SPARE]
+    for j in range(plant.m):
+        stored[j] = plan[plant.delay, plant.n + j]
+        wish[j] += _RETREAT * (stored[j] - wish[j]) * (is_lost and is_drawn)
     for iteration in range(iterations + 1):
         cost, slack = planner.expand(plant, work, plan, wish, pull)
         is_due = not is_drawn or iteration >= _TRIES or not cost < 0.99 * last
+        outcome = BROKEN
         if slack >= 0 and is_due:
             assign(final, plan, rows, final.shape[1])
             planner.finish(plant, work, final)
@@ -182,13 +197,16 @@ def _search(
                 planner.note_room(plant, final, plan)
             checks += 1
             if outcome == LOST and pull == math.inf:  # the planner has learnt nothing from that
-                return False
+                return LOST
             if outcome == KEPT or checks == (_COLD_CHECKS if pull == 0 else _CHECKS):
-                return outcome == KEPT
+                return outcome
         if iteration == iterations:
             break
         if is_due and (is_drawn or slack >= 0):  # the cost changes
-            pull *= _YIELDING
+            pull *= 1.0 if outcome == LOST else _YIELDING
+            for j in range(plant.m if outcome == LOST else 0):
+                wish[j] = plan[plant.delay, plant.n + j]
+                wish[j] += _RETREAT * (stored[j] - wish[j])
             cost, slack = planner.expand(plant, work, plan, wish, pull)
         last = cost
         if not (planner.improve(plant, work, x, plan, trial, cost, wish, pull) or is_drawn):
@@ -197,7 +215,7 @@ def _search(
         assign(final, plan, rows, final.shape[1])
         planner.expand(plant, work, final, wish, pull)
         planner.finish(plant, work, final)
-    return False
+    return BROKEN
 
 
 @inner
@@ -252,13 +270,20 @@ def _aim(plant: Plant, proposal: Array, wish: Array) -> None:
 
 @inner
 def _aim_again(
-    plant: Plant, work: Work, stored: Array, memory: Array, x: Array, is_corrected: bool
+    plant: Plant,
+    work: Work,
+    stored: Array,
+    memory: Array,
+    x: Array,
+    proposal: Array,
+    is_corrected: bool,
 ) -> bool:
     """Whether one more first input is worth a search, after that for the nearest.
 
     It is the proposal again if the correction was slight, or the discrete action that came nearest.
     """
     n, wish, other, plan = plant.n, work.vectors[_WISH], work.vectors[_SPARE], work.candidates[0]
+    _aim(plant, proposal, wish)
     _aim(plant, plan[plant.delay, n:], other)
     gap = 0.0
     for j in range(plant.m):

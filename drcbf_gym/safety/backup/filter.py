@@ -15,7 +15,7 @@ from drcbf_gym.safety.backup import decision, layout
 from drcbf_gym.safety.backup.model import Model
 from drcbf_gym.safety.backup.plans import Plans
 from drcbf_gym.safety.backup.tube import KEPT
-from drcbf_gym.safety.checks import positive, real_array, whole
+from drcbf_gym.safety.checks import not_negative, positive, real_array, whole
 from drcbf_gym.safety.estimate import checked_delay, checked_noise
 from drcbf_gym.safety.interface import Filter, FilterResult
 from drcbf_gym.safety.parameters import Values, joined
@@ -44,6 +44,9 @@ class Tuning:
         slices: Into how many parts the verifier cuts the way out to a step's box. More are tighter.
         is_boxed: Whether each step's disturbance is bounded state by state. That is quicker, and
             loses little if each disturbance acts on one state and the step is short.
+        leeway: The share by which the verifier may widen the tube to drop one step's generators.
+        anchors: The states and inputs, counted end to end, that rest as at the first rest point.
+            Such an input is held there from the plan's second step on, so that the plant coasts.
     """
 
     steps: int
@@ -55,6 +58,8 @@ class Tuning:
     kept: float = 0.0
     slices: int = 3
     is_boxed: bool = False
+    leeway: float = 0.0
+    anchors: Any = ()
 
 
 class BackupFilter(Filter):
@@ -94,10 +99,8 @@ class BackupFilter(Filter):
         self.model = Model(
             system, [b for _, b in self.constraint_functions], dt, bool(tuning.is_boxed)
         )
-        self._shape = self.plant_for(tuning, compiled=False)
+        self.plant_for(tuning, compiled=False)
         self.rests = np.array(tuning.rests, np.float64)
-        if self.rests.ndim != 2 or self.rests.shape[1] != self._shape.n + self._shape.m:
-            raise ValueError("Each rest point must hold a state and an input.")
         functions = recorded_functions(self).items()
         self._doubt = max(f"{role} {each.doubt}" if each.doubt else "" for role, each in functions)
         if self._doubt:
@@ -171,10 +174,13 @@ class BackupFilter(Filter):
             raise ValueError(
                 f"A plan needs constraints, positive scales and at most {MOST_STEPS} steps."
             )
-        levels = np.zeros((m, 0))
+        rests, levels = np.array(tuning.rests, np.float64), np.zeros((m, 0))
+        if rests.ndim != 2 or not len(rests) or rests.shape[1] != n + m:
+            raise ValueError("Each rest point must hold a state and an input.")
         rows = {layout.LOW: limits.low, layout.HIGH: limits.high, layout.WEIGHT: weights}
         rows |= {layout.SCALE: scales[: n + m], layout.B_SCALE: scales[n + m :]}
         rows |= {layout.DISTURBANCE: model.half_ranges, layout.GIVEN: model.middle}
+        rows[layout.ANCHOR] = np.where(np.isin(range(n + m), tuning.anchors), rests[0], np.nan)
         noise = magnitudes(self._noise) * (1 + 2.0**-30) if self._noise else np.zeros(n)
         rows |= {layout.SENSOR: noise, layout.START: noise}
         whole_range = input_limits(system)  # which an action space may span, beyond the actions
@@ -186,18 +192,25 @@ class BackupFilter(Filter):
         table = np.zeros((layout.TABLE_ROWS, max(map(len, rows.values()))))
         for index, values in rows.items():
             table[index, : len(values)] = values
-        programs = dict.fromkeys(_PROGRAMS, "lasting_address")
-        programs["bend"] = "fan_address" if tuning.slices > 1 else "lasting_address"
         carries = m * (self._actions is not None)
         fields: list[Any] = [n, m, n + carries + m * self._delay, carries, self._delay]
         fields += [n * bool(self._noise), len(model.middle), len(model.half_ranges), count]
         fields += [*lengths, float(self._horizon or FOR_EVER)]
         fields += [1.0, True] if system.step else [self.dt, False]
-        fields += [
-            getattr(getattr(model, name), form) if compiled else 0
-            for name, form in programs.items()
-        ]
+        fields += [not_negative(tuning.leeway, "leeway")]
+        fields += self._addresses(tuning.slices) if compiled else [0] * 6
         return layout.Plant._make([*fields, table, np.ascontiguousarray(levels)])
+
+    def _addresses(self, slices: int) -> list[int]:
+        model = self.model
+        return [
+            model.linear.lasting_address,
+            model.remainder.lasting_address,
+            model.bend.fan_address if slices > 1 else model.bend.lasting_address,
+            model.floors.lasting_address,
+            model.advance.lasting_address,
+            model.slopes.lasting_address,
+        ]
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = self.constraints, self.dt, self._tuning, self._actions, self._horizon
@@ -214,7 +227,6 @@ class BackupFilter(Filter):
         )
 
 
-_PROGRAMS = "linear", "remainder", "bend", "floors", "advance", "slopes"
 _LENGTHS = ("steps", 2), ("block", 1), ("linger", 0), ("slices", 1)
 
 

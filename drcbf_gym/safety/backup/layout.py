@@ -8,6 +8,7 @@ from drcbf_gym.kernel import exponential
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.jit import inner, shaped, view
 from drcbf_gym.kernel.program import FAN, run
+from drcbf_gym.kernel.zonotope import SCRATCH_ROWS
 
 # Rows of `Plant.table`. The first four have an entry for each input.
 LOW, HIGH, CAST, HALF_GAP = range(4)
@@ -15,7 +16,8 @@ SCALE, WEIGHT = 4, 5  # for each state and then each input. Any positive values 
 DISTURBANCE, B_SCALE = 6, 7  # each disturbance's half-range, and each constraint's typical size
 SENSOR, START = 8, 9  # for each state: the noise, and how far the first tube reaches
 GIVEN = 10  # the middle of each uncertain parameter, and then of each known one
-TABLE_ROWS = 11
+ANCHOR = 11  # for each state and then each input: its value at rest, or NaN if any will do
+TABLE_ROWS = 12
 
 VECTORS, MATRICES, CANDIDATES = 26, exponential.MATRICES + 12, 3
 
@@ -39,6 +41,7 @@ class Plant(NamedTuple):
     horizon: float  # the steps that a plan must cover
     dt: float  # 1 for a system that is given by its step
     is_update: bool  # whether it is
+    leeway: float  # the share by which dropping a step's generators may widen the tube
     # Addresses of the programs in model.py.
     linear: int
     remainder: int
@@ -116,7 +119,7 @@ def plan_shape(plant: Plant) -> tuple[int, int]:
 def new_work(plant: Plant) -> Work:
     n, m, both = plant.n, plant.m, plant.n + plant.m
     fresh, rows = plant.size + plant.disturbances + plant.noises + m, plant.size + m
-    side = max(both + m, fresh, plant.constraints) + 1
+    side = max(both + m, fresh, plant.constraints, SCRATCH_ROWS) + 1
     outputs = (2 * n + plant.constraints + m + 1) * (both + 2) + n * plant.disturbances
     return Work(
         np.zeros((VECTORS, side)),

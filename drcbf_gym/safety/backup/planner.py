@@ -10,11 +10,13 @@ import math
 
 import numpy as np
 
+from drcbf_gym.kernel import riccati
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import add, assign, diagonal, multiply, solve_definite, transpose
 from drcbf_gym.kernel.jit import inner, shaped, view
 from drcbf_gym.safety.backup import tube
 from drcbf_gym.safety.backup.layout import (
+    ANCHOR,
     B_SCALE,
     HIGH,
     LOW,
@@ -85,6 +87,20 @@ def _weight(plant: Plant, k: int) -> float:
 
 
 @inner
+def _is_held(plant: Plant, j: int) -> bool:
+    """Whether input j has one value all through the backup."""
+    table = plant.table
+    return table[LOW, j] == table[HIGH, j] or not math.isnan(table[ANCHOR, plant.n + j])
+
+
+@inner
+def _drag(plant: Plant, row: Array, i: int) -> tuple[float, float]:
+    """A state's distance from its anchor, and the weight that makes its square a rate's."""
+    offset, time = row[i] - plant.table[ANCHOR, i], plant.steps * plant.dt
+    return (0.0, 0.0) if math.isnan(offset) else (offset, 1 / (time * plant.table[SCALE, i]) ** 2)
+
+
+@inner
 def _input_slack(plant: Plant, row: Array, j: int, side: int) -> float:
     table, at = plant.table, plant.n + j
     slack = row[at] - table[LOW, j] if side > 0 else table[HIGH, j] - row[at]
@@ -105,12 +121,15 @@ def _cost(
         cost += (values[n + i] / table[SCALE, i]) ** 2
     if k == plant.steps and not cost * (plant.steps * plant.dt / 4) ** 2 <= _AT_REST**2:
         least = -_BUFFER
+    for i in range(n):
+        offset, weight = _drag(plant, row, i)
+        cost += weight * offset * offset
     cost *= _weight(plant, k)
     for c in range(plant.constraints):
         slack = (values[2 * n + c] - backoffs[c]) / table[B_SCALE, c]
         cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
     for j in range(plant.m):
-        for side in range(-1, 2 if table[LOW, j] < table[HIGH, j] else -1, 2):
+        for side in range(-1, -1 if _is_held(plant, j) else 2, 2):
             slack = _input_slack(plant, row, j, side)
             cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
     return cost, least
@@ -164,6 +183,8 @@ def roll_out(
                 row[n + j] = x[n + plant.carries + k * m + j]
             elif k == plant.delay and pull == math.inf:
                 row[n + j] = wish[j]
+            elif k > plant.delay and not math.isnan(plant.table[ANCHOR, n + j]):
+                row[n + j] = plant.table[ANCHOR, n + j]
         for i in range(n + m):
             row[room + i] = old[room + i]
         call(plant, work, plant.advance, row, n + m, work.results)
@@ -213,7 +234,7 @@ def solve_policies(plant: Plant, work: Work, plan: Array, wish: Array, pull: flo
         for j in range(plant.m):
             low, high, slope = plant.table[LOW, j], plant.table[HIGH, j], hessian[n + j, both]
             is_blocked = row[n + j] <= low if slope > 0 else row[n + j] >= high
-            if low == high or (k == plant.delay and (is_blocked or pull == math.inf)):
+            if _is_held(plant, j) if k > plant.delay else is_blocked or pull == math.inf:
                 hessian[n + j, n + j] *= _FROZEN
         _minimise(plant, work, _policy(plant, stage))
 
@@ -235,6 +256,10 @@ def _quadratic(
             _, slope, curvature = _barrier(_input_slack(plant, row, j, side))
             hessian[at, at] += curvature / scale**2
             hessian[at, both] += side * slope / scale
+    for i in range(n if k > plant.delay else 0):
+        offset, weight = _drag(plant, row, i)
+        hessian[i, i] = 2 * weight * _weight(plant, k)
+        hessian[i, both] = hessian[i, i] * offset
     for r in range(n, 2 * n + plant.constraints if k > plant.delay else 0):
         if r < 2 * n:
             curvature = 2 * _weight(plant, k) / table[SCALE, r - n] ** 2
@@ -271,17 +296,13 @@ def _minimise(plant: Plant, work: Work, policy: Array) -> None:
     """The best policy for the Hessian at hand, and the value that it leaves."""
     n, m = plant.n, plant.m
     value, pivot, hessian = work.matrices[_VALUE], work.matrices[_PIVOT], work.matrices[_HESSIAN]
+    assign(pivot, hessian[n:, n:], m, m)
     for j in range(m):
-        for i in range(m):
-            pivot[j, i] = hessian[n + j, n + i]
         for i in range(n):
             policy[j, i] = -hessian[n + j, i]
         policy[j, n] = -hessian[n + j, n + m]
     solve_definite(pivot, policy, m, n + 1)
-    for r in range(n):
-        for j in range(m):
-            pivot[r, j] = hessian[r, n + j]
-    multiply(value, pivot, policy, n, m, n + 1)
+    multiply(value, hessian[:, n:], policy, n, m, n + 1)
     for r in range(n):
         value[r, n] += hessian[r, n + m]
         for i in range(r, n):
@@ -300,7 +321,7 @@ def come_to_rest(plant: Plant, work: Work, z: Array) -> bool:
         for r in range(n):
             size += abs(stage[n + r]) * plant.dt / scales[r]
             for j in range(plant.m):
-                jacobian[n + r, n + j] *= plant.table[LOW, j] < plant.table[HIGH, j]
+                jacobian[n + r, n + j] *= not _is_held(plant, j)
         if not size > 1e-15:
             break
         for r in range(n):
@@ -322,20 +343,42 @@ def come_to_rest(plant: Plant, work: Work, z: Array) -> bool:
 @inner
 def finish(plant: Plant, work: Work, plan: Array) -> None:
     """Put the end of a plan that `expand` has seen at rest, and give each row its LQR gain."""
-    n, both, table, hessian = plant.n, plant.n + plant.m, plant.table, work.matrices[_HESSIAN]
+    n, both, hessian = plant.n, plant.n + plant.m, work.matrices[_HESSIAN]
     come_to_rest(plant, work, plan[plant.steps])
-    diagonal(work.matrices[_VALUE], 0.0, n, n + 1)
+    _value_at_rest(plant, work)
     policy = shaped(work.results, (plant.m, n + 1))
-    for k in range(plant.steps + plant.block, -1, -1):
+    for k in range(plant.steps, -1, -1):
         diagonal(hessian, 0.0, both, both + 1)
         for i in range(both):
-            is_pinned = i >= n and table[LOW, i - n] == table[HIGH, i - n]
-            hessian[i, i] = table[WEIGHT, i] / table[SCALE, i] ** 2 * (1e100 if is_pinned else 1)
-        _add_future(plant, work, work.stages[min(k, plant.steps)])
+            hessian[i, i] = _lqr_weight(plant, i)
+        _add_future(plant, work, work.stages[k])
         _minimise(plant, work, policy)
-        if k <= plant.steps:
-            assign(_own_gain(plant, plan[k]), policy, plant.m, n)
+        assign(_own_gain(plant, plan[k]), policy, plant.m, n)
+        if plant.size > n:
             _look_ahead(plant, work, plan, k)
+
+
+@inner
+def _lqr_weight(plant: Plant, i: int) -> float:
+    is_held = i >= plant.n and _is_held(plant, i - plant.n)
+    return plant.table[WEIGHT, i] / plant.table[SCALE, i] ** 2 * (1e100 if is_held else 1)
+
+
+@inner
+def _value_at_rest(plant: Plant, work: Work) -> None:
+    n, value, scratch = plant.n, work.matrices[_VALUE], work.matrices[_PRODUCT:]
+    jacobian = _jacobian(plant, work.stages[plant.steps])
+    diagonal(value, 0.0, n, n + 1)
+    assign(scratch[0], jacobian, n, n)
+    diagonal(scratch[1], 0.0, n, n)
+    for i in range(n):
+        value[i, i] = _lqr_weight(plant, i)
+    for j in range(n, n + plant.m):
+        ease = 1 / _lqr_weight(plant, j)
+        for i in range(n):
+            for k in range(n):
+                scratch[1, i, k] += jacobian[i, j] * ease * jacobian[k, j]
+    riccati.double(value, n, plant.block, scratch)
 
 
 @inner

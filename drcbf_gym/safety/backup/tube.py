@@ -9,10 +9,11 @@ import math
 import numpy as np
 
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.dense import diagonal, multiply, total, weigh
+from drcbf_gym.kernel.dense import add, diagonal, multiply, total, weigh
 from drcbf_gym.kernel.exponential import BOW, GAIN, MATRICES, PSI, SWAY, integrate
 from drcbf_gym.kernel.jit import inner, shaped, view
 from drcbf_gym.kernel.program import FAN
+from drcbf_gym.kernel.zonotope import absorb
 from drcbf_gym.safety.backup.layout import (
     CAST,
     DISTURBANCE,
@@ -31,7 +32,9 @@ from drcbf_gym.safety.backup.layout import (
 
 # Of the sizes of its terms: covers every rounding in a step, and the exponential's error.
 ROUNDING = 2.0**-35
-_GUESSES = 6
+_GUESSES, _OFFERS = 6, 2
+
+Pair = tuple[int, int]
 
 # Outcomes. After BROKEN the tube is still known, and after LOST it is not.
 LOST, BROKEN, KEPT = range(3)
@@ -40,8 +43,7 @@ POINT, BOX_LOW, BOX_HIGH, _REACH = range(4)
 CENTRE, RADIUS, SPEED, NOISE, GUESS, _PUSH, _SHOVE, _NEXT, _APPLIED, _CARRY, _STRAY = range(4, 15)
 _ISSUED, _REMAINDER, FIRST_FREE_VECTOR = range(15, 18)
 # Of `Work.matrices`: the closed loop, and the generators that each step adds.
-LOOP, FRESH, _OPEN = range(MATRICES, MATRICES + 3)
-FIRST_FREE_MATRIX = MATRICES + 3
+LOOP, FRESH, _OPEN, _ISSUE, FIRST_FREE_MATRIX = range(MATRICES, MATRICES + 5)
 
 
 @inner
@@ -76,13 +78,13 @@ def control(plant: Plant, plan: Array, k: int, x: Array, carry: Array, u: Array)
 
 
 @inner
-def follow(plant: Plant, work: Work, x: Array, plan: Array) -> tuple[int, int]:
+def follow(plant: Plant, work: Work, x: Array, plan: Array) -> Pair:
     """Follow the tube from x, as measured, to the rest point.
 
     Returns the outcome and the generators' count. They are then in the first of `work.generators`.
     """
     n, m, size, v = plant.n, plant.m, plant.size, work.vectors
-    outcome, count, steps = KEPT, plant.noises, plant.steps + plant.linger
+    outcome, count, steps, group = KEPT, plant.noises, plant.steps + plant.linger, 0
     for i in range(size):
         v[CENTRE, i], v[GUESS, i] = 0.0 if n <= i < n + plant.carries else x[i], 0.0
         v[RADIUS, i] = plant.table[START, i] if i < count else 0.0
@@ -119,12 +121,33 @@ def follow(plant: Plant, work: Work, x: Array, plan: Array) -> tuple[int, int]:
             return LOST, count
         if not keeps_constraints(plant, work, row, k > plant.steps):
             outcome = BROKEN
+        if plant.leeway > 0:
+            count, group = _thin_out(plant, work, after, count, group)
         for i in range(size):
-            if v[NOISE, i] != 0:
-                for other in range(size):
-                    after[other, count] = v[NOISE, i] if other == i else 0.0
-                v[RADIUS, i], count = v[RADIUS, i] + v[NOISE, i], count + 1
+            added = after[i, count:]
+            for j in range(size):
+                added[j] = 0.0
+            added[i] = v[NOISE, i]
+            v[RADIUS, i] += v[NOISE, i]
+        count += size
     return outcome, count
+
+
+@inner
+def _thin_out(plant: Plant, work: Work, generators: Array, count: int, group: int) -> Pair:
+    """Offer the next few steps' generators to their neighbours. Returns the count and the last."""
+    width, v = fresh_count(plant) + plant.size, work.vectors
+    for _ in range(_OFFERS):
+        whole = (count - plant.noises) // width
+        if whole < 3:
+            break
+        group = group + 1 if group + 2 < whole else 1
+        shape, at, radii = (plant.size, count), plant.noises + group * width, v[RADIUS]
+        if absorb(
+            generators, shape, at, width, plant.leeway, radii, v[NOISE], work.matrices[_OPEN]
+        ):
+            count -= width
+    return count, group
 
 
 @inner
@@ -205,14 +228,31 @@ def linearise(plant: Plant, work: Work, gain: Array, has_feedback: bool) -> floa
             diagonal(matrices[matrix], 1.0 if matrix <= GAIN else 0.0, n, n)
     else:
         growth = integrate(slopes, n, plant.dt, plant.table[SCALE], matrices)
+        for i in range(n):  # a state that no other drives goes straight from end to end
+            if total(slopes[i], i) + total(slopes[i, i + 1 :], n - i - 1) == 0:
+                for k in range(n):
+                    matrices[BOW, i, k] = 0.0
     opened, loop, fresh = matrices[_OPEN], matrices[LOOP], matrices[FRESH]
     multiply(opened, matrices[PSI], slopes, n, n, n + m)
-    diagonal(loop, 0.0, size, size)
     diagonal(fresh, 0.0, size, fresh_count(plant))
     multiply(fresh, matrices[PSI], _spread_of(plant, work), n, n, count)
+    issued = matrices[_ISSUE]  # what each issued input adds to the next state
+    diagonal(issued, 0.0, size, m)
+    for j in range(m if has_feedback else 0):
+        if plant.delay:
+            issued[size - m + j, j] = 1.0
+        for i in range(0 if plant.delay else n):
+            issued[i, j] = opened[i, n + j]
+    multiply(loop, issued, gain, size, m, size)
+    for i in range(size):
+        for k in range(plant.noises):  # the feedback reads the noise too
+            fresh[i, count + plant.carries + k] = loop[i, k] * plant.table[SENSOR, k]
+        for j in range(plant.carries if has_feedback else 0):
+            # The old carry is added, and the new one is taken off.
+            loop[i, n + j] += issued[i, j]
+            fresh[i, count + j] = ((i == n + j) - issued[i, j]) * plant.table[HALF_GAP, j]
+    add(loop, opened, n, n)
     for i in range(n):
-        for k in range(n):
-            loop[i, k] = opened[i, k]
         loop[i, i] += 1
         for j in range(m if plant.delay else 0):  # the oldest pending input is applied
             loop[i, n + plant.carries + j] = opened[i, n + j]
@@ -220,30 +260,7 @@ def linearise(plant: Plant, work: Work, gain: Array, has_feedback: bool) -> floa
             fresh[i, j] *= plant.table[DISTURBANCE, j]
     for i in range(n + plant.carries, size - m):
         loop[i, i + m] = 1.0
-    for j in range(m if has_feedback else 0):
-        if plant.carries:
-            fresh[n + j, count + j] = plant.table[HALF_GAP, j]
-        if plant.delay:
-            _add_issued(plant, work, gain, j, size - m + j, 1.0)
-        for i in range(0 if plant.delay else n):
-            _add_issued(plant, work, gain, j, i, opened[i, n + j])
     return growth
-
-
-@inner
-def _add_issued(plant: Plant, work: Work, gain: Array, j: int, i: int, factor: float) -> None:
-    """Add a multiple of issued input j to the next state's entry i.
-
-    The feedback reads the noise too. The old carry is added, and the new one is taken off.
-    """
-    loop, fresh, first = work.matrices[LOOP], work.matrices[FRESH], plant.disturbances
-    for k in range(plant.size):
-        loop[i, k] += factor * gain[j, k]
-    for k in range(plant.noises):
-        fresh[i, first + plant.carries + k] += factor * gain[j, k] * plant.table[SENSOR, k]
-    if plant.carries:
-        loop[i, plant.n + j] += factor
-        fresh[i, first + j] = -factor * plant.table[HALF_GAP, j]
 
 
 @inner
