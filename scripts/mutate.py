@@ -97,6 +97,12 @@ FAULTS = {
         "ends = 9 * self._limits.low, 9 * self._limits.high",
         "safety/test_tight.py",
     ),
+    "a dropped generator leaves no box": Fault(
+        "kernel/zonotope.py",
+        "box[i] += scratch[_REST, i] +",
+        "box[i] +=",
+        "kernel/test_zonotope.py",
+    ),
     "no outward rounding": Fault(
         "kernel/intervals.py",
         "Interval(nudge(low, -error), nudge(high, error))",
@@ -195,10 +201,11 @@ TERMS = {
         "v[SPEED], n) + weigh(matrices[GAIN, i], v[_PUSH], n)",
         "v[SPEED], n)",
     ),
+    "the bow of a driven state": ("tube", "n - i - 1) == 0", "n - i - 1) >= 0"),
     "the cast": ("filter", "RESERVE / 2 *", "0 *"),
     "the rounding": ("tube", "ROUNDING = 2.0**-35", "ROUNDING = 2.0**-99"),
-    "the carry": ("tube", "fresh[i, first + j] = -factor *", "fresh[i, first + j] = 0 *"),
-    "the noise in the feedback": ("tube", "gain[j, k] * plant.table[SENSOR, k]", "0"),
+    "the carry": ("tube", "- issued[i, j]) *", ") *"),
+    "the noise in the feedback": ("tube", "loop[i, k] * plant.table[SENSOR, k]", "0"),
     "the noise at the start": ("tube", "plant.table[START, i] if i < count else 0.0", "0.0"),
     "the noise in a command at rest": (
         "terminal",

@@ -105,7 +105,7 @@ class Memory:
         return False
 
     def _flags(self, mask: Any) -> np.ndarray:
-        return np.broadcast_to(np.asarray(True if mask is None else mask, bool), len(self._seen))
+        return np.full(len(self._seen), True if mask is None else mask, bool)
 
 
 class Induction(Memory):

@@ -67,6 +67,25 @@ def test_so_does_a_tube_whose_disturbance_is_boxed(name):
     assert tube.outcome == KEPT
 
 
+@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("leeway", [0.003, 0.1, 10])
+def test_so_does_a_tube_that_drops_generators(name, leeway):
+    *matrices, gain, dt = LINEAR[name]
+    plan = linear_system(*matrices), dt, (0, 1), np.zeros((40, 2)), 0, [gain]
+    tube, whole = verified(*plan, leeway=leeway), verified(*plan)
+    exact = exact_reach(*matrices, gain, dt, (0, 1), 80)
+    assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
+    assert tube.outcome == KEPT and (tube.high >= whole.high - 1e-9).all()
+    assert (tube.high != whole.high).any()
+    assert leeway > 0.003 or (tube.high[-1] < 1.1 * whole.high[-1]).all()
+
+
+def test_a_lagging_state_stays_between_its_two_ends():
+    lag = System(1, dynamics=lambda x, u: 3 * (u - x), inputs=WIDE)
+    tube = verified(lag, 1.0, [0], np.ones((3, 1)), 1, [[0]])
+    assert -1e-4 < tube.low[0, 0] <= 0 and 0 <= tube.high[0, 0] - (1 - np.exp(-3)) < 1e-4
+
+
 def exact_reach_of_a_loop(a, b, gain, dt, x, noise, delay, steps):
     """The true range at each sample, with fresh noise in each measurement, the first included."""
     n = len(a)

@@ -33,7 +33,17 @@ class Tube:
 
 
 def verified(
-    system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, is_boxed=False, **options
+    system,
+    dt,
+    x,
+    states,
+    inputs,
+    gains,
+    b=lambda x: 1.0,
+    block=64,
+    is_boxed=False,
+    leeway=0,
+    **options,
 ):
     """`states` has a row for each step, and then the rest point. The others are broadcast.
 
@@ -49,6 +59,7 @@ def verified(
         np.ones(n + m),
         np.zeros((1, n + m)),
         is_boxed=is_boxed,
+        leeway=leeway,
     )
     plant = BackupFilter(system, {"b": b}, dt, tuning, **options).plant
     inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, max(plant.size, n + m)))

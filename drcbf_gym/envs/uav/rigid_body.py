@@ -69,7 +69,7 @@ _STEPS, _BLOCK, _SLICES, _LEEWAY = 48, 128, 4, 0.003
 
 # A filtered step costs more than an update, so SAC, which needs the fewest steps, is the quickest.
 _SAC = {"n_steps": 5, "ent_coef": "auto_0.01", "target_entropy": -6, "gradient_steps": 2}
-_PRESETS = {"sac": off_policy_preset(240_000, 0.02, 1.5e-3, **_SAC)}
+_PRESETS = {"sac": off_policy_preset(240_000, 0.05, 1.5e-3, **_SAC)}
 
 _NOTES = (
     "The model is the rigid body. What is left of PyBullet's integration error is declared as a "

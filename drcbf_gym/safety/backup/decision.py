@@ -39,8 +39,9 @@ NO_PLAN, STALE = -1.0, -2.0
 # The planner's iterations: for the proposal itself, for the nearest action, and from nothing.
 _TRIES, _CORRECTIONS, _COLD = 3, 10, 40
 _CHECKS, _COLD_CHECKS = 3, 6  # calls of the verifier in one search
-_PULL = 0.3  # toward the proposal, at first
+_PULL = 0.3  # toward a near proposal, at first
 _YIELDING = 0.3  # of the pull toward the proposal, for each iteration that gives no plan
+_PROGRESS = 0.7  # of a shortfall in slack: if an iteration leaves more, the proposal is given up
 _NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that is lost
 _FADING = 0.97  # of the room that an earlier tube took, at each step
@@ -179,15 +180,18 @@ def _search(
     rows, both = plant.steps + 1, plant.n + plant.m
     planner.roll_out(plant, work, x, plan, trial, 1.0, wish, pull)
     assign(plan, trial, rows, both)
-    checks, last, is_drawn = 0, math.inf, 0 < pull < math.inf
-    stored = work.vectors[_SPARE]
-    for j in range(plant.m):
-        stored[j] = plan[plant.delay, plant.n + j]
-        wish[j] += _RETREAT * (stored[j] - wish[j]) * (is_lost and is_drawn)
+    checks, last, last_slack, is_drawn = 0, math.inf, -math.inf, 0 < pull < math.inf
+    first, stored = plan[plant.delay, plant.n :], work.vectors[_SPARE]
+    if is_drawn:
+        for j in range(plant.m):
+            stored[j] = first[j]
+            wish[j] += _RETREAT * (stored[j] - wish[j]) * is_lost
+        pull /= max(planner.gap(plant, first, wish), 1.0)
     for iteration in range(iterations + 1):
         cost, slack = planner.expand(plant, work, plan, wish, pull)
+        if pull == math.inf and slack < min(_PROGRESS * last_slack, 0.0):
+            break
         is_due = not is_drawn or iteration >= _TRIES or not cost < 0.99 * last
-        outcome = BROKEN
         if slack >= 0 and is_due:
             assign(final, plan, rows, final.shape[1])
             planner.finish(plant, work, final)
@@ -196,19 +200,20 @@ def _search(
                 planner.note_room(plant, final, final)
                 planner.note_room(plant, final, plan)
             checks += 1
-            if outcome == LOST and pull == math.inf:  # the planner has learnt nothing from that
-                return LOST
             if outcome == KEPT or checks == (_COLD_CHECKS if pull == 0 else _CHECKS):
                 return outcome
+            if outcome == LOST and pull == math.inf:  # the planner has learnt nothing from that
+                return LOST
+            pull *= 1.0 if outcome == LOST else _YIELDING
+            for j in range(plant.m if outcome == LOST and is_drawn else 0):
+                wish[j] = first[j] + _RETREAT * (stored[j] - first[j])
+            cost, slack = planner.expand(plant, work, plan, wish, pull)[0], -math.inf
+        elif is_drawn and slack < 0 and iteration > 0:
+            cost -= (1 - _YIELDING) * pull * planner.gap(plant, first, wish)
+            pull *= _YIELDING
         if iteration == iterations:
             break
-        if is_due and (is_drawn or slack >= 0):  # the cost changes
-            pull *= 1.0 if outcome == LOST else _YIELDING
-            for j in range(plant.m if outcome == LOST else 0):
-                wish[j] = plan[plant.delay, plant.n + j]
-                wish[j] += _RETREAT * (stored[j] - wish[j])
-            cost, slack = planner.expand(plant, work, plan, wish, pull)
-        last = cost
+        last, last_slack = cost, slack
         if not (planner.improve(plant, work, x, plan, trial, cost, wish, pull) or is_drawn):
             break
     if is_needed:

@@ -94,7 +94,7 @@ def _is_held(plant: Plant, j: int) -> bool:
 
 
 @inner
-def _drag(plant: Plant, row: Array, i: int) -> tuple[float, float]:
+def _adrift(plant: Plant, row: Array, i: int) -> tuple[float, float]:
     """A state's distance from its anchor, and the weight that makes its square a rate's."""
     offset, time = row[i] - plant.table[ANCHOR, i], plant.steps * plant.dt
     return (0.0, 0.0) if math.isnan(offset) else (offset, 1 / (time * plant.table[SCALE, i]) ** 2)
@@ -108,21 +108,29 @@ def _input_slack(plant: Plant, row: Array, j: int, side: int) -> float:
 
 
 @inner
+def gap(plant: Plant, u: Array, wish: Array) -> float:
+    """The squared distance between two inputs, each over its scale."""
+    found = 0.0
+    for j in range(plant.m):
+        found += ((u[j] - wish[j]) / plant.table[SCALE, plant.n + j]) ** 2
+    return found
+
+
+@inner
 def _cost(
     plant: Plant, k: int, row: Array, values: Array, backoffs: Array, wish: Array, pull: float
 ) -> tuple[float, float]:
     """A stage's cost and its least slack."""
     n, table, cost, least = plant.n, plant.table, 0.0, math.inf
     if k <= plant.delay:
-        for j in range(plant.m if pull < math.inf and k == plant.delay else 0):
-            cost += pull * ((row[n + j] - wish[j]) / table[SCALE, n + j]) ** 2
-        return cost, least
+        is_drawn = pull < math.inf and k == plant.delay
+        return pull * gap(plant, row[n:], wish) if is_drawn else 0.0, least
     for i in range(n):
         cost += (values[n + i] / table[SCALE, i]) ** 2
     if k == plant.steps and not cost * (plant.steps * plant.dt / 4) ** 2 <= _AT_REST**2:
         least = -_BUFFER
     for i in range(n):
-        offset, weight = _drag(plant, row, i)
+        offset, weight = _adrift(plant, row, i)
         cost += weight * offset * offset
     cost *= _weight(plant, k)
     for c in range(plant.constraints):
@@ -257,7 +265,7 @@ def _quadratic(
             hessian[at, at] += curvature / scale**2
             hessian[at, both] += side * slope / scale
     for i in range(n if k > plant.delay else 0):
-        offset, weight = _drag(plant, row, i)
+        offset, weight = _adrift(plant, row, i)
         hessian[i, i] = 2 * weight * _weight(plant, k)
         hessian[i, both] = hessian[i, i] * offset
     for r in range(n, 2 * n + plant.constraints if k > plant.delay else 0):

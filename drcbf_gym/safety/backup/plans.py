@@ -32,10 +32,12 @@ class Plans(Memory):
         self._plans = np.zeros((math.prod(batch), *layout.plan_shape(plant)))
         self._memory = np.full((len(self._plans), 1 + plant.m), decision.NO_PLAN)
         self._work = layout.new_work(plant)
+        self._angles = np.flatnonzero(safety.model.angles).tolist()
 
     def forget(self, mask: Any) -> None:
         ages, rows = self._memory[:, 0], self._flags(mask)
-        ages[:] = np.where(rows & (ages >= 0), decision.STALE - ages, ages)
+        if rows.any():
+            ages[:] = np.where(rows & (ages >= 0), decision.STALE - ages, ages)
 
     def tube(self) -> Array | None:
         plant, age = self._safety.plant, int(self._memory[0, 0])
@@ -54,35 +56,35 @@ class Plans(Memory):
         return self._memory[:, 0] >= 0
 
     def _decide(self, z: Array, u: Array, rows: np.ndarray) -> FilterResult:
-        z, actions, statuses = self._unwrapped(z), u.copy(), np.empty(len(u), dtype=object)
+        actions, statuses = u.copy(), np.empty(len(u), dtype=object)
         statuses.fill(Status.UNCHANGED)
         guaranteed = np.zeros(len(u), dtype=bool)
         for k in np.flatnonzero(rows).tolist():
-            outcome = self._run(self._safety.plant, decision.STEP, k, z[k], u[k], actions[k])
+            x = self._unwrapped(k, z[k])
+            outcome = self._run(self._safety.plant, decision.STEP, k, x, u[k], actions[k])
             statuses[k] = _STATUS_OF[outcome]
             guaranteed[k] = outcome != projection.OUTSIDE and not self._safety.caveat
         return FilterResult(actions, statuses, guaranteed)
 
     def _is_off(self, z: Array) -> Any:
-        plant, rows = self._safety.plant, self._next_rows()
+        plant, is_off = self._safety.plant, np.zeros(len(z), bool)
         at, noise = layout.columns_of(plant), plant.table[layout.SENSOR, : plant.n]
-        low, high = rows[:, at.low : at.high] - noise, rows[:, at.high : at.spread] + noise
-        x = self._unwrapped(z)[:, : plant.n]
-        return ((x < low) | (x > high)).any(axis=1) & (self._memory[:, 0] > 0)
+        for k, age in enumerate(self._memory[:, 0].tolist()):
+            if age > 0:
+                row, x = self._plans[k, min(int(age), plant.steps)], self._unwrapped(k, z[k])
+                low, high = row[at.low : at.high] - noise, row[at.high : at.spread] + noise
+                is_off[k] = ((x[: plant.n] < low) | (x[: plant.n] > high)).any()
+        return is_off
 
-    def _next_rows(self) -> Array:
-        ages = self._memory[:, 0].clip(0, self._plans.shape[1] - 1).astype(int)
-        return self._plans[np.arange(len(ages)), ages]
-
-    def _unwrapped(self, z: Array) -> Array:
-        """An environment may wrap an angle that the plan has followed past a whole turn."""
-        if not (angles := self._safety.model.angles).any():
-            return z
-        x, rest = np.split(z, [len(angles)], axis=1)
-        with np.errstate(invalid="ignore"):
-            turns = np.round((x - self._next_rows()[:, : len(angles)]) / math.tau)
-            x = np.where(angles & (self._memory[:, :1] > 0), x - math.tau * turns, x)
-        return np.hstack([x, rest])
+    def _unwrapped(self, k: int, z: Array) -> Array:
+        """An environment may wrap an angle that plan k has followed past a whole turn."""
+        age, z = int(self._memory[k, 0]), z.copy()
+        for i in self._angles if age > 0 else ():
+            turns = (
+                z.item(i) - self._plans.item(k, min(age, self._plans.shape[1] - 1), i)
+            ) / math.tau
+            z[i] -= math.tau * round(turns) if math.isfinite(turns) else 0.0
+        return z
 
     def _run(
         self, plant: layout.Plant, task: int, k: int, z: Array, u: Array, action: Array
