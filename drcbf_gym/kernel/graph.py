@@ -67,7 +67,7 @@ class Node:
 
 
 class _Entry(ref[Node]):
-    """Of `_NODES`. With a WeakValueDictionary, a node took twice as long to make."""
+    """Of `_NODES`. A WeakValueDictionary would run Python code for each new node."""
 
     __slots__ = ("key",)
     key: object

@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from drcbf_gym.kernel import cache
+from drcbf_gym.kernel.linking import LinkOnly
 
 
 class _Spent(threading.local):
@@ -76,6 +77,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": LinkOnly}
 
 
 def compiled(function: Function, *, brief: bool = False) -> Function:
@@ -85,18 +87,18 @@ def compiled(function: Function, *, brief: bool = False) -> Function:
     """
     dispatcher: Any = numba.njit(nogil=not brief, _nrt=not brief, **_OPTIONS)(function)
     dispatcher._cache = _CheckedCache(function)
+    dispatcher.compile = compiling()(dispatcher.compile)
     return dispatcher
 
 
 def inner(function: Function) -> Function:
     """For compiled callers only. It may make no array, and in return counts no references."""
-    return _once(numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _once(numba.njit(**_INNER)(function))
 
 
 def summing(function: Function) -> Function:
     """An inner function whose sums may be taken in any order, and so on vector registers."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "fastmath": {"reassoc", "contract"}}
-    return _once(numba.njit(**options, **_OPTIONS)(function))
+    return _once(numba.njit(fastmath={"reassoc", "contract"}, **_INNER)(function))
 
 
 def view(function: Function) -> Function:
@@ -113,7 +115,7 @@ def _once(dispatcher: Any) -> Any:
 
 def inlined(function: Function) -> Function:
     """An inner function that is written out in each caller, for small steps in a long loop."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER)(function)
 
 
 def entry_point(
@@ -126,7 +128,7 @@ def entry_point(
 
     def decorate(function: Function) -> Callable[[], Function]:
         dispatcher: Any = compiled(function, brief=brief)
-        return remembered(compiling()(lambda: dispatcher.compile(arguments)))
+        return remembered(lambda: dispatcher.compile(arguments))
 
     return decorate
 

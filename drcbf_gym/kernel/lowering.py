@@ -44,10 +44,14 @@ def _masked(condition: Node, value: Node) -> Node:
         return maximum(value, 0)
     if value.op == "mul":  # CasADi moves factors inside the mask
         for factor, rest in (value.args, value.args[::-1]):
-            is_defined = all(n.op in ("constant", "variable", "mul") for n in in_order([factor]))
-            if is_defined and condition is (rest >= 0):
+            if condition is (rest >= 0) and _is_product(factor):
                 return factor * maximum(rest, 0)
     return select(condition, value, 0)
+
+
+def _is_product(node: Node) -> bool:
+    """Of variables and constants, and so defined everywhere."""
+    return all(each.op in ("constant", "variable", "mul") for each in in_order([node]))
 
 
 def _power(base: Node, exponent: Node) -> Node:

@@ -35,7 +35,7 @@ from drcbf_gym.kernel.tape import Tape
 LANES, FAN = 8, 4
 WIDE_FROM = 64  # the batch size from which compiling for lanes pays
 
-# Of a graph's nodes. A large graph is interpreted until that has cost what compiling it would.
+# Of a graph's nodes. A large graph is interpreted until it has shown itself worth compiling.
 _LARGE, _TOO_LARGE = 12_000, 400_000
 RUNS_TO_COMPILE = 30_000
 
@@ -61,12 +61,12 @@ class Program:
     @property
     def address(self) -> Address:
         """For one run, or a few. Asking again for each lets a large program count its use."""
-        return self._settled.get(1) or self._for_now(1, 1)
+        return self.for_rows(1)
 
     @property
     def lasting_address(self) -> Address:
         """For a caller that keeps it, and runs it often."""
-        return self._settled.get(1) or self._for_now(1, RUNS_TO_COMPILE)
+        return self.for_rows(RUNS_TO_COMPILE)
 
     @cached_property
     def fan_address(self) -> Address:
@@ -76,7 +76,7 @@ class Program:
 
     def settles(self) -> bool:
         """Whether `lasting_address` costs no long wait."""
-        return bool(self._settled.get(1) or self._for_now(1, 0)) and 1 in self._settled
+        return bool(self.for_rows(0)) and 1 in self._settled
 
     def for_rows(self, count: int) -> Address:
         """`address`, for this many runs."""

@@ -4,14 +4,15 @@ from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.dense import add, assign, multiply, solve_definite, transpose
 from drcbf_gym.kernel.jit import inner
 
+MATRICES = 6
+
 
 @inner
 def double(value: Array, n: int, steps: int, scratch: Array) -> None:
     """Turn Q, in `value`, into the value of at least `steps` steps.
 
-    `scratch` has six matrices, and starts with A and G = BR⁻¹Bᵀ. With H = Q, those describe one
-    step. With W = (I + GH)⁻¹, two in a row have AWA, G + AWGAᵀ and
-    H + AᵀHWA for their A, G and H.
+    `scratch` has MATRICES matrices, and starts with A and G = BR⁻¹Bᵀ. With H = Q, those describe
+    one step. With W = (I + GH)⁻¹, two in a row have AWA, G + AWGAᵀ and H + AᵀHWA.
     """
     a, g, w, turned = scratch[0], scratch[1], scratch[2], scratch[3]
     one, other, covered = scratch[4], scratch[5], 1

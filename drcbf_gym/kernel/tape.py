@@ -1,7 +1,7 @@
 """A graph as a list of instructions, and a small function that steps through them.
 
-LLVM takes about as long to compile a graph as this takes to run it 30,000 times. Each operation is
-written by the code that writes a compiled program's, so the two agree bit for bit.
+It starts at once, where LLVM takes seconds over a large graph. Each operation is written by the
+code that writes a compiled program's, so the two agree bit for bit.
 """
 
 import hashlib
