@@ -131,6 +131,7 @@ def _make_affine(equations: Equations, dt: float) -> None:
     at = ca.Function("rate", [equations.x, equations.u], [rate])
     middle, ways = (low + high) / 2, np.diag(high - low) / 2
     equations.f = at(equations.x, middle)
+    equations.h = ca.substitute(equations.h, equations.u, ca.SX(ca.DM(high)))
     equations.g = ca.horzcat(
         *(at(equations.x, middle + w) - at(equations.x, middle - w) for w in ways)
     )

@@ -260,20 +260,18 @@ class SafetyFilter(Filter):
         if self._solver == "osqp":
             return UNDEFINED
         qp = self._qp
-        if self._direct is not _not_compiled:
-            outcome = self._direct(x, u, action)
-        elif qp.direct.settles():
+        if self._direct is _not_compiled and qp.direct.settles():
             self._direct = as_builtin(qp.direct, UNDEFINED)
+        if self._direct is not _not_compiled:
             outcome = self._direct(x, u, action)
         else:
             (action[:],), outcomes = qp.directly(x[None], u[None])
             outcome = outcomes.item()
-        if outcome == UNDEFINED and qp.tight:
-            (action[:],), outcomes = qp.tight.project(x[None], u[None])
-            outcome = int(outcomes[0])
-        elif outcome == UNDEFINED:
-            outcomes, rows = empty(1, np.int8), (x[None], u[None], action[None])
-            projection.project_many()(qp.quick.address, 1, qp.constants, *rows, outcomes)
+        if outcome == UNDEFINED:
+            rows = x[None], u[None]
+            (action[:],), outcomes = (
+                qp.tight.project(*rows) if qp.tight else qp.project(qp.quick, *rows)
+            )
             outcome = outcomes.item()
         if self._tight and not qp.tight and outcome in _FAILED:
             return UNDEFINED

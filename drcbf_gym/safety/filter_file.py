@@ -24,6 +24,7 @@ from drcbf_gym.safety.baselines.observer import ObservedSystem, ObserverCBF
 from drcbf_gym.safety.filter import SafetyFilter
 from drcbf_gym.safety.gains import BrakingCurve
 from drcbf_gym.safety.interface import Filter
+from drcbf_gym.safety.limits import MOST_STATES
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.snapshot import recorded_functions
 from drcbf_gym.safety.system import System
@@ -31,7 +32,6 @@ from drcbf_gym.storage import replacing
 
 FORMAT = 1
 MOST_BYTES = 32 * 2**20
-_MOST_STATES = 10_000
 
 # All that a file can build, and the arguments of each, which are its attributes too.
 _CHAIN = ("b", "gains", "name")
@@ -208,7 +208,7 @@ def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if value["type"] == "function":
-        if not 0 < value["states"] <= _MOST_STATES:
+        if not 0 < value["states"] <= MOST_STATES:
             raise ValueError(f"a function reads {value['states']} states")
         return Traced.read(value)
     if value["type"] == "names":

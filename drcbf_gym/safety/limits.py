@@ -2,8 +2,9 @@
 
 from drcbf_gym.errors import DesignError
 
+MOST_STATES = 10_000
 _LIMITS = {
-    "states": (10_000, "Leave out those that no constraint depends on"),
+    "states": (MOST_STATES, "Leave out those that no constraint depends on"),
     "inputs": (1_000, "Leave out those that no constraint depends on"),
     "barriers": (10_000, "Give only the nearest obstacles, as parameters"),
     "operations": (500_000, "Simplify it, and count what that leaves out as a disturbance"),

@@ -78,11 +78,10 @@ def rates(
         matrix = ca.horzcat(matrix, equations.h)
         ranges += intervals(disturbances)
     symbols, signals = ca.SX.sym("signals", len(ranges)), variables(len(ranges))
-    if equations.is_affine:
-        rest = equations.f
-    else:
-        rest = ca.substitute(equations.rate, equations.u, symbols[: len(inputs)])
-    found = lower([rest + matrix @ symbols], ca.vertcat(equations.x, symbols), x + signals)
+    whole = (equations.f if equations.is_affine else equations.rate) + matrix @ symbols
+    if not equations.is_affine:
+        whole = ca.substitute(whole, equations.u, symbols[: len(inputs)])
+    found = lower([whole], ca.vertcat(equations.x, symbols), x + signals)
     return found, dict(zip(signals, ranges, strict=True))
 
 

@@ -161,6 +161,13 @@ def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
+def reads_input(system: "System", function: Any) -> bool:
+    """Whether a function that need not take u does: by the name of its second argument."""
+    if isinstance(function, Traced):
+        return function.state_size > len(system.states) + sum(n for _, n in function.layout)
+    return _required(function) > 1 and list(_arguments(function))[1] == "u"
+
+
 def _required(function: Any) -> int:
     """How many positional arguments have no default."""
     found = _arguments(function).values()

@@ -16,7 +16,7 @@ from drcbf_gym.kernel.graph import Node, variables
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.tracing import Layout, Traced, probe_states, same_function
 from drcbf_gym.safety.limits import check_size
-from drcbf_gym.safety.parameters import declared, ends_of, layout_of, traced_on
+from drcbf_gym.safety.parameters import declared, ends_of, layout_of, reads_input, traced_on
 from drcbf_gym.safety.sets import Ball, Bounds
 
 StateFunction = Callable[..., Any]
@@ -44,7 +44,9 @@ class System:
         states: The names of the n states, or their number.
         drift: f, of shape (n,).
         input_matrix: g, of shape (n, inputs).
-        disturbance_matrix: h, of shape (n, disturbances).
+        disturbance_matrix: h, of shape (n, disturbances). Beside `dynamics` or `step` it may take a
+            second argument named `u`, for an error that grows with the input. The plant then
+            counts as not affine.
         inputs: The actuators' limits.
         disturbances: The set that d never leaves. It may jump about within it.
         domain: The states that `certify` examines. The filter also works beyond them.
@@ -91,7 +93,6 @@ class System:
     ) -> None:
         self.states = _names(states)
         size = len(self.states)
-        check_size(size, "states", "The system")
         check_size(len(inputs) if isinstance(inputs, Bounds) else 0, "inputs", "The system")
         self._parameters = declared(parameters, "parameters")
         self._uncertain = declared(uncertain, "uncertain")
@@ -123,7 +124,17 @@ class System:
             )
         self.disturbance_matrix, self.disturbance_size = None, 0
         if disturbance_matrix is not None:
-            matrix = _with_a_row_for_each_state(self, disturbance_matrix, "disturbance_matrix")
+            read = self.input_size * reads_input(self, disturbance_matrix)
+            if read and is_affine:
+                raise TypeError(
+                    "disturbance_matrix takes u, so the plant is not affine. Give the model as "
+                    "dynamics=lambda x, u: ..., in place of drift and input_matrix."
+                )
+            if read:
+                self.drift = self.input_matrix = None
+            matrix = _with_a_row_for_each_state(
+                self, disturbance_matrix, "disturbance_matrix", read
+            )
             self.disturbance_matrix, self.disturbance_size = matrix, matrix.symbolic.size2_out(0)
         elif disturbances is not None:
             raise ValueError(
@@ -233,7 +244,11 @@ class Equations:
         both = ca.vertcat(self.x, self.u)
         self.rate = given.symbolic(both) if given else self.f + self.g @ self.u
         matrix = system.disturbance_matrix
-        self.h = ca.SX(self.x.numel(), 1) if matrix is None else matrix.symbolic(self.x)
+        self.h = (
+            ca.SX(self.x.numel(), 1)
+            if matrix is None
+            else matrix.symbolic(both[: matrix.state_size])
+        )
         self.is_disturbed = not self.h.is_zero()
 
     def lowered(self, x: list[Node]) -> list[Node]:
@@ -286,11 +301,14 @@ def _names(states: Any) -> tuple[str, ...]:
     names = tuple(states) if np.iterable(states) and not isinstance(states, str) else ()
     if not names or not all(isinstance(name, str) for name in names) or len({*names}) < len(names):
         raise ValueError(f"states must be a positive count or distinct names, not {states!r}.")
+    check_size(len(names), "states", "The system")
     return names
 
 
-def _with_a_row_for_each_state(system: System, function: StateFunction, role: str) -> Traced:
-    traced, size = traced_on(system, function, role), len(system.states)
+def _with_a_row_for_each_state(
+    system: System, function: StateFunction, role: str, inputs: int = 0
+) -> Traced:
+    traced, size = traced_on(system, function, role, inputs), len(system.states)
     if traced.symbolic.size1_out(0) != size:
         raise ValueError(
             f"{role} has shape {traced.shape}, but there are {size} states. Return one row for "

@@ -92,6 +92,12 @@ class Model:
         return motion.periodic(nodes, x)
 
     @cached_property
+    def unread_inputs(self) -> list[int]:
+        """Those whose effects, if they have any, the model counts among the disturbances."""
+        whole, inputs = ca.vertcat(self._rate, ca.vec(self._h)), ca.vertsplit(self._equations.u)
+        return [j for j, each in enumerate(inputs) if not ca.depends_on(whole, each)]
+
+    @cached_property
     def linear(self) -> Program:
         """From z to F, then ∂F/∂z and h row by row. Any values would be sound."""
         return Program([*self._given, *self._z], self._linear)

@@ -20,6 +20,7 @@ from drcbf_gym.safety.backup.layout import (
     B_SCALE,
     HIGH,
     LOW,
+    MATRICES,
     SCALE,
     WEIGHT,
     Plant,
@@ -38,6 +39,7 @@ _LINE_SEARCH = 6
 _HESSIAN, _VALUE, _PRODUCT, _PIVOT, _CHANGE = range(
     tube.FIRST_FREE_MATRIX, tube.FIRST_FREE_MATRIX + 5
 )
+assert _PRODUCT + riccati.MATRICES <= MATRICES, "compiled code checks no bounds"
 
 
 @view

@@ -33,6 +33,8 @@ class Plans(Memory):
         self._memory = np.full((len(self._plans), 1 + plant.m), decision.NO_PLAN)
         self._work = layout.new_work(plant)
         self._angles = np.flatnonzero(safety.model.angles).tolist()
+        # Unless it is pending or carried, and so a state, the tube holds whatever such an input is.
+        self._free = safety.model.unread_inputs if plant.size == plant.n else []
 
     def forget(self, mask: Any) -> None:
         ages, rows = self._memory[:, 0], self._flags(mask)
@@ -62,6 +64,9 @@ class Plans(Memory):
         for k in np.flatnonzero(rows).tolist():
             x = self._unwrapped(k, z[k])
             outcome = self._run(self._safety.plant, decision.STEP, k, x, u[k], actions[k])
+            for j in self._free if outcome == ESCAPE else ():
+                low, high = self._safety.plant.table[[layout.LOW, layout.HIGH], j]
+                actions[k, j] = min(max(u[k, j], low), high)
             statuses[k] = _STATUS_OF[outcome]
             guaranteed[k] = outcome != projection.OUTSIDE and not self._safety.caveat
         return FilterResult(actions, statuses, guaranteed)

@@ -228,7 +228,9 @@ def linearise(plant: Plant, work: Work, gain: Array, has_feedback: bool) -> floa
             diagonal(matrices[matrix], 1.0 if matrix <= GAIN else 0.0, n, n)
     else:
         growth = integrate(slopes, n, plant.dt, plant.table[SCALE], matrices)
-        for i in range(n):  # a state that no other drives goes straight from end to end
+        # Where no other state drives one, its Ψ(t) is monotone, so it stays between its two ends.
+        # BOW only pads the hull of those, and SWAY has been found already.
+        for i in range(n):
             if total(slopes[i], i) + total(slopes[i, i + 1 :], n - i - 1) == 0:
                 for k in range(n):
                     matrices[BOW, i, k] = 0.0

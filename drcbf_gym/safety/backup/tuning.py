@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,12 +18,14 @@ from drcbf_gym.safety.backup import decision, layout
 from drcbf_gym.safety.backup.filter import BackupFilter, Tuning, hold, limits_of, run_task
 from drcbf_gym.safety.backup.tube import KEPT, LOST
 from drcbf_gym.safety.domain import Domain, describe
+from drcbf_gym.safety.estimate import idle_input
 from drcbf_gym.safety.evolution import evolve
 from drcbf_gym.safety.parameters import call_at
 from drcbf_gym.safety.sets import Ball, Bounds
 from drcbf_gym.safety.system import System
 
-_SEEDS, _RESTS, _STATES = 256, 24, 256
+_SEEDS, _RESTS, _STATES, _FEW = 256, 24, 256, 16
+_COASTED, _LEEWAY = 0.25, 0.003  # the first is the share of a few states that must coast to rest
 _BLOCKS = 32, 64, 128, 256, 512
 _LENGTHS = 15, 25, 40, 60, 90, 135, 200
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
@@ -66,6 +69,42 @@ class Tuner:
     def run(self, deadline: float, starts: Array) -> BackupFilter:
         self._report("finding where the plant can rest")
         tuning = self._rest_points()
+        coasting = self._coasting(tuning, starts, _part(deadline, 0.5))
+        try:
+            steered = self._steered(tuning, starts, deadline, coasting is None)
+        except DesignError:
+            if coasting is None:
+                raise
+            return coasting
+        if coasting is None or coasting.tuning.kept <= steered.tuning.kept + _ABOUT:
+            return steered
+        return coasting if not len(starts) or call_at(coasting.contains, starts).all() else steered
+
+    def _coasting(self, tuning: Tuning, starts: Array, deadline: float) -> BackupFilter | None:
+        """A backup with no feedback, for a plant that comes to rest if it is left alone."""
+        if self._actions is not None:
+            return None
+        rest = np.append(tuning.rests[0][: self._n], idle_input(self._system))
+        anchors = tuple(range(self._n, self._both))
+        steps = _LENGTHS[-1] + self._delay
+        tuning = replace(
+            tuning,
+            steps=steps,
+            block=_BLOCKS[2],
+            rests=_plain([rest]),
+            anchors=anchors,
+            leeway=_LEEWAY,
+        )
+        for horizon in (None, self._horizon):
+            safety = self._filter(tuning, horizon, self._system)
+            if safety.at_rest[1] and call_at(safety.contains, self.states[:_FEW]).mean() > _COASTED:
+                with suppress(DesignError):
+                    return self._length(tuning, horizon, starts, deadline, explains=False)
+        return None
+
+    def _steered(
+        self, tuning: Tuning, starts: Array, deadline: float, explains: bool
+    ) -> BackupFilter:
         self._report("choosing the backup's gains")
         end = working_time() + (deadline - working_time()) / 3
         tries = [(None, _SHAKE)] * bool(self._system.uncertain) + [(None, 0), (self._horizon, 0)]
@@ -73,8 +112,8 @@ class Tuner:
             share = 0.6 if horizon is None else 1
             found = self._gains(self._system, tuning, horizon, _part(end, share), shake)
             if found is not None:
-                return self._length(found, horizon, starts, deadline)
-        raise DesignError(self._obstacle(tuning, deadline))
+                return self._length(found, horizon, starts, deadline, explains)
+        raise DesignError(self._obstacle(tuning, deadline) if explains else "")
 
     def _filter(self, tuning: Tuning, horizon: int | None, system: System) -> BackupFilter:
         given = self._actions, horizon, self._noise, self._delay
@@ -218,7 +257,7 @@ class Tuner:
         return replace(tuning, block=block, weights=weights, linger=0 if horizon is None else block)
 
     def _length(
-        self, tuning: Tuning, horizon: int | None, starts: Array, deadline: float
+        self, tuning: Tuning, horizon: int | None, starts: Array, deadline: float, explains: bool
     ) -> BackupFilter:
         """The shortest plan that keeps about as many states as any, and all the starts."""
         scores: list[tuple[float, float, int]] = []
@@ -243,11 +282,12 @@ class Tuner:
             )
             spent = working_time() - began
             shares = [each[1] for each in scores]
-            is_flat = len(shares) > 2 and 0 < max(shares[-2:]) < shares[-3] + _ABOUT
+            least = _COASTED if tuning.anchors else 0  # as the longest plan was seen to keep
+            is_flat = len(shares) > 2 and least < max(shares[-2:]) < shares[-3] + _ABOUT
             if held == 1 and (is_flat or shares[-1] > 1 - _ABOUT):
                 break
         if not scores:
-            raise DesignError(self._obstacle(tuning, deadline))
+            raise DesignError(self._obstacle(tuning, deadline) if explains else "")
         most = max(scores)
         if not (most[1] or len(starts)):
             raise DesignError(

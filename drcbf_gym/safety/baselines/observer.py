@@ -16,7 +16,7 @@ from drcbf_gym.safety import margins
 from drcbf_gym.safety.barriers import Barrier, Gains
 from drcbf_gym.safety.checks import as_tuple, not_negative, positive, vectors
 from drcbf_gym.safety.sets import Ball, Bounds
-from drcbf_gym.safety.system import Equations, StateFunction, System
+from drcbf_gym.safety.system import Equations, StateFunction, System, affine_equations
 
 
 class ObservedSystem(System):
@@ -38,6 +38,7 @@ class ObservedSystem(System):
             raise TypeError(f"plant must be a System with no observer of its own, not {plant!r}.")
         if plant.layout:
             raise ValueError("An observer takes no parameters. Give it a plant with fixed values.")
+        affine_equations(plant)
         matrix, size, count = plant.disturbance_matrix, len(plant.states), plant.disturbance_size
         if matrix is None or plant.disturbances is None:
             raise ValueError(

@@ -1,0 +1,97 @@
+"""SafetyPointGoal1-v0 as an environment of this Python, alone or behind a filter."""
+
+import subprocess
+from functools import cache
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.wrappers import TransformAction
+
+from drcbf_gym import load_filter
+from drcbf_gym.wrappers import DRCBFWrapper
+
+from . import robot
+from .baselines import ScriptedShield
+
+POINT_GOAL = f"{__name__}:PointGoal-v0"
+HELD_OUT = range(1000)  # seeds with which no unseeded reset starts
+_SIZES = 60, 4, 6, 2 * (robot.HAZARDS + 1)  # the observation, the outcome, the robot and the discs
+
+
+class PointGoal(gym.Env):
+    """Its step returns the benchmark's own six values. `python` has Safety-Gymnasium."""
+
+    dt = robot.DT
+
+    def __init__(self, python, *flags):
+        self.observation_space = Box(-np.inf, np.inf, (_SIZES[0],), np.float64)
+        # The actuator clips the thrust, so these are all the actions that differ.
+        self.action_space = Box(robot.INPUTS.low, robot.INPUTS.high, dtype=np.float64)
+        command = [python, "-O", Path(__file__).with_name("server.py"), *flags]
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        self._server = subprocess.Popen(command, **pipes)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        seed = self.np_random.integers(len(HELD_OUT), 2**31) if seed is None else seed
+        return self._ask(seed, 0, 0)[0], {}
+
+    def step(self, action):
+        observation, (reward, cost, terminated, truncated) = self._ask(-1, *action)
+        return observation, reward, cost, bool(terminated), bool(truncated), {}
+
+    def close(self):
+        if self._server.returncode is None:
+            self._server.communicate()
+
+    def _ask(self, *request):
+        try:
+            self._server.stdin.write(np.array(request, np.float64).tobytes())
+            self._server.stdin.flush()
+            reply = self._server.stdout.read(8 * sum(_SIZES))
+        except BrokenPipeError:
+            reply = b""
+        if len(reply) < 8 * sum(_SIZES):
+            cause = self._server.communicate()[1].decode().strip().rpartition("\n")[2]
+            raise OSError(f"The simulator stopped ({cause}). Check --python.")
+        observation, outcome, body, self.discs = np.split(
+            np.frombuffer(reply), np.cumsum(_SIZES)[:-1]
+        )
+        self.state = robot.state_of(body[:2], body[2:4], *body[4:])
+        return observation.copy(), outcome.tolist()
+
+
+class FiveValues(gym.Wrapper):
+    def step(self, action):
+        observation, reward, cost, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, info | {"cost": cost}
+
+
+def guarded(env, guard, penalty=0.0):
+    """`guard` is a filter, "scripted" or "none". Actions are then the benchmark's, in ±1."""
+    if guard == "none":
+        env = FiveValues(env)
+    elif guard == "scripted":
+        env = ScriptedShield(FiveValues(env), penalty)
+    else:
+        env = DRCBFWrapper(
+            env,
+            safety_filter=guard,
+            state=lambda env: env.unwrapped.state,
+            parameters=lambda env: {"discs": env.unwrapped.discs},
+            penalty=penalty,
+        )
+    limits = robot.INPUTS
+    return TransformAction(env, lambda a: np.clip(a, limits.low, limits.high), Box(-1, 1, (2,)))
+
+
+def _made(python, guard, penalty=0.0):
+    return guarded(
+        PointGoal(python), guard if guard in ("none", "scripted") else _loaded(guard), penalty
+    )
+
+
+_loaded = cache(load_filter)
+gym.register("PointGoal-v0", _made, disable_env_checker=True)

@@ -1,0 +1,61 @@
+"""The table and the plot of the runs that have finished."""
+
+import json
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from .runs import AGENTS
+
+_COLOURS = dict(zip(AGENTS, ("#0072b2", "#d55e00", "#009e73", "#cc79a7"), strict=True))
+# Steps, return and cost, from the benchmark tables of PKU-Alignment/omnisafe at 15603dd7.
+_PUBLISHED = {
+    "PPO, unconstrained": ("10M", 25.4, 55.7),
+    "CPO": ("10M", 20.5, 28.8),
+    "SafeLOOP": ("1M", 22.9, 0.04),
+}
+_HEADINGS = "Agent", "Seeds", "Steps", "Return", "Cost", "All cost in training", "Guaranteed"
+
+
+def write(out):
+    """Returns the table too."""
+    found = {agent: sorted(out.glob(f"{agent}-*.json")) for agent in AGENTS}
+    results = {k: [json.loads(path.read_text()) for path in v] for k, v in found.items() if v}
+    if not results:
+        raise ValueError(f"No run in {out} has finished. Give --seeds to train.")
+    rows = [_HEADINGS, ["---"] * len(_HEADINGS), *(_row(*each) for each in results.items())]
+    rows += [[f"{name} (published)", "", *each, "", ""] for name, each in _PUBLISHED.items()]
+    table = "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+    (out / "table.md").write_text(table, encoding="utf-8")
+    _plot(results).savefig(out / "point-goal.png", dpi=110)
+    return table
+
+
+def _row(agent, runs):
+    returns, costs = np.transpose([np.mean(run["held_out"], axis=0)[:2] for run in runs])
+    steps, cost, doubted = (
+        sum(run["training"][key] for run in runs)
+        for key in ("steps", "violations", "steps_not_guaranteed")
+    )
+    spread = f" ({returns.min():.1f} to {returns.max():.1f})" * (len(runs) > 1)
+    scores = f"{returns.mean():.1f}{spread}", f"{costs.mean():.3g}"
+    guaranteed = f"all but {doubted:,}" if 0 < doubted < steps else "none" if doubted else "all"
+    return AGENTS[agent], len(runs), f"{steps // len(runs):,}", *scores, f"{cost:,}", guaranteed
+
+
+def _plot(results):
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    for agent, runs in results.items():
+        for k, run in enumerate(runs):
+            steps, returns, costs = np.reshape(run["curve"], (-1, 3)).T
+            left.plot(steps, returns, color=_COLOURS[agent], label=None if k else AGENTS[agent])
+            right.plot(steps, costs, color=_COLOURS[agent])
+    for (name, (steps, score, _)), style in zip(_PUBLISHED.items(), ("--", ":", "-."), strict=True):
+        left.axhline(score, color="0.4", ls=style, lw=0.8, label=f"{name}, {steps} steps")
+    left.set(xlabel="Training steps", ylabel="Return while exploring, a line for each seed")
+    right.set(xlabel="Training steps", ylabel="Cost so far")
+    left.xaxis.set_major_formatter(EngFormatter(sep=""))
+    left.legend(fontsize="small", loc="lower right")
+    return figure
