@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 from weakref import ref
 
@@ -209,13 +209,13 @@ def evaluate(outputs: Sequence[Node]) -> list[float]:
     return [float(known[node]) for node in outputs]
 
 
-def in_order(outputs: Iterable[Node]) -> list[Node]:
-    """Every node that the outputs need, each after its arguments."""
+def in_order(outputs: Iterable[Node], given: Container[Node] = ()) -> list[Node]:
+    """Every node that the outputs need, each after its arguments. A `given` one needs none."""
     done: dict[Node, None] = {}
     pending = list(outputs)[::-1]
     while pending:
         node, waiting = pending[-1], len(pending)
-        for arg in node.args:
+        for arg in () if node in given else node.args:
             if arg not in done:
                 pending.append(arg)
         if len(pending) == waiting:

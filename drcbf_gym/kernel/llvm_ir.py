@@ -1,13 +1,14 @@
-"""A graph as LLVM assembly: one straight-line function, on scalars or on vectors of lanes.
+"""A graph as LLVM assembly: one function, on scalars or on vectors of lanes.
 
 No instruction carries a fast-math flag, so every lane rounds exactly as a scalar would.
 """
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from drcbf_gym.kernel.graph import Node, in_order
+from drcbf_gym.kernel.loops import Loop, after
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
@@ -16,6 +17,8 @@ _COMPARISONS = {"lt": "olt", "le": "ole"}
 _WAVE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(9)]
 # Instruction selection takes more than linear time in the length of a block.
 _BLOCK_LENGTH = 400
+_TURNS_AT_ONCE = 4
+MEMORY = "declare ptr @malloc(i64)", "declare void @free(ptr)"
 
 
 class Writer:
@@ -27,6 +30,7 @@ class Writer:
         self.declarations: dict[str, None] = {}
         self.values: dict[Node, str] = {}
         self.flags: dict[Node, str] = {}
+        self._defined = 0
 
     def emit(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
@@ -40,10 +44,20 @@ class Writer:
     def address(self, array: str, index: int) -> str:
         return self.emit(f"getelementptr double, ptr %{array}, i64 {index}")
 
+    def define(self, node: Node, value: str) -> None:
+        self.values[node], self._defined = value, self._defined + 1
+        if self._defined % _BLOCK_LENGTH == 0:
+            self.lines += [f"br label %block{len(self.lines)}", f"block{len(self.lines)}:"]
+
+    def read(self, source: str) -> str:
+        return self.emit(f"load {self.real}, ptr {source}, align 8")
+
+    def store(self, value: str, target: str) -> None:
+        self.lines.append(f"store {self.real} {value}, ptr {target}, align 8")
+
     def load(self, index: int, shared: int) -> str:
         if index >= shared:
-            source = self.address("in", shared + (index - shared) * self.lanes)
-            return self.emit(f"load {self.real}, ptr {source}, align 8")
+            return self.read(self.address("in", shared + (index - shared) * self.lanes))
         return self.spread(self.emit(f"load double, ptr {self.address('in', index)}, align 8"))
 
     def spread(self, value: str) -> str:
@@ -157,26 +171,84 @@ def operands_of(node: Node) -> tuple[Node, ...]:
     return args
 
 
-def assembly(inputs: Sequence[Node], outputs: Sequence[Node], lanes: int, shared: int = 0) -> str:
+def assembly(
+    inputs: Sequence[Node],
+    outputs: Sequence[Node],
+    lanes: int,
+    shared: int = 0,
+    loops: Sequence[Loop] = (),
+) -> str:
     """`void run(double *in, double *out)`, where value i of lane k lies at i·lanes + k.
 
     The first `shared` inputs are the same in every lane, and are given once, before the others.
     """
     writer = Writer(lanes)
     position = {node: i for i, node in enumerate(inputs)}
+    stored: dict[Node, tuple[str, int]] = {}
+
+    def write(node: Node) -> None:
+        if node in stored:
+            writer.define(node, writer.read(writer.address(*stored[node])))
+        elif node.op == "variable":
+            writer.define(node, writer.load(position[node], shared))
+        elif node not in writer.values:
+            writer.define(node, writer.operation(node))
+
+    for index, loop in enumerate(loops):
+        stored |= _loop(writer, loop, f"table{index}", write)
     destinations: dict[Node, list[int]] = {}
     for i, node in enumerate(outputs):
         destinations.setdefault(node, []).append(i)
-    for count, node in enumerate(in_order(outputs), start=1):
-        if node.op == "variable":
-            value = writer.load(position[node], shared)
-        else:
-            value = writer.operation(node)
-        writer.values[node] = value
+    for node in after(loops, outputs):
+        write(node)
         for i in destinations.get(node, ()):
-            target = writer.address("out", i * lanes)
-            writer.lines.append(f"store {writer.real} {value}, ptr {target}, align 8")
-        if count % _BLOCK_LENGTH == 0:
-            writer.lines += [f"br label %block{count}", f"block{count}:"]
+            writer.store(writer.values[node], writer.address("out", i * lanes))
+    writer.lines += [f"call void @free(ptr %table{index})" for index in range(len(loops))]
     writer.lines.append("ret void")
     return writer.function()
+
+
+def _loop(
+    writer: Writer, loop: Loop, table: str, write: Callable[[Node], None]
+) -> dict[Node, tuple[str, int]]:
+    """Returns where each result is. The table has a row for each varying leaf, and each result.
+
+    For a single state, several turns run at once, and the last is repeated to fill the lanes.
+    """
+    lanes, lines, turns = writer.lanes, writer.lines, len(loop.results[0])
+    inner = Writer(_TURNS_AT_ONCE if lanes == 1 else lanes)
+    inner.lines, inner.declarations = lines, writer.declarations
+    length = -(-turns * lanes // inner.lanes) * inner.lanes
+    varying = [each for each in loop.leaves if len({*each}) > 1]
+    writer.declarations |= dict.fromkeys(MEMORY)
+    lines.append(f"%{table} = call ptr @malloc(i64 {8 * length * len(varying + loop.results)})")
+    for node in in_order(node for each in loop.leaves for node in each if node.args):
+        write(node)
+    for row, each in enumerate(varying):
+        for at in range(0, length, lanes):
+            write(node := each[min(at // lanes, turns - 1)])
+            writer.store(writer.values[node], writer.address(table, row * length + at))
+    for node, *others in loop.leaves:
+        if all(each is node for each in others):
+            write(node)
+            value = writer.values[node]
+            inner.values[node] = inner.spread(value) if lanes == 1 else value
+    lines += [f"br label %{table}.start", f"{table}.start:", f"br label %{table}.turn"]
+    lines += [
+        f"{table}.turn:",
+        f"%{table}.at = phi i64 [0, %{table}.start], [%{table}.next, %{table}.end]",
+    ]
+    column = inner.emit(f"getelementptr double, ptr %{table}, i64 %{table}.at")[1:]
+    for row, each in enumerate(varying):
+        inner.values[each[0]] = inner.read(inner.address(column, row * length))
+    for node in loop.body:
+        inner.define(node, inner.operation(node))
+    places: dict[Node, tuple[str, int]] = {}
+    for row, each in enumerate(loop.results, start=len(varying)):
+        inner.store(inner.values[each[0]], inner.address(column, row * length))
+        places |= {node: (table, row * length + k * lanes) for k, node in enumerate(each)}
+    lines += [f"br label %{table}.end", f"{table}.end:"]
+    lines.append(f"%{table}.next = add i64 %{table}.at, {inner.lanes}")
+    is_over = inner.emit(f"icmp eq i64 %{table}.next, {length}")
+    lines += [f"br i1 {is_over}, label %{table}.done, label %{table}.turn", f"{table}.done:"]
+    return places

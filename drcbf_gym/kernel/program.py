@@ -28,6 +28,7 @@ from drcbf_gym.kernel.jit import (
     inner,
 )
 from drcbf_gym.kernel.llvm_ir import assembly
+from drcbf_gym.kernel.loops import Groups, Loop, after, loops_among
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.machine import Address, load
 from drcbf_gym.kernel.tape import Tape
@@ -41,10 +42,15 @@ RUNS_TO_COMPILE = 30_000
 
 
 class Program:
-    """Computes the outputs from the inputs, for one vector or for each row of a matrix."""
+    """Computes the outputs from the inputs, for one vector or for each row of a matrix.
 
-    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
-        self._inputs, self._outputs = inputs, outputs
+    `groups` are parts of the graph that may turn out to be alike. They change no result.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Node], outputs: Sequence[Node], groups: Groups = ()
+    ) -> None:
+        self._inputs, self._outputs, self._groups = inputs, outputs, groups
         self.input_size, self.size = len(inputs), len(outputs)
         # By the number of lanes.
         self._settled: dict[int, Address] = {}
@@ -93,9 +99,10 @@ class Program:
         if lanes in self._interim and not is_due:
             return self._interim[lanes]
         with compiling():
-            count = len(self._nodes)
+            count = self._length
             if count <= _LARGE or (count <= _TOO_LARGE and (is_due or self._was_compiled(lanes))):
-                address = self._settled[lanes] = load(assembly(self._inputs, self._outputs, lanes))
+                text = assembly(self._inputs, self._outputs, lanes, loops=self._loops)
+                address = self._settled[lanes] = load(text)
                 if count > _LARGE:
                     cache.write(cache.key_for(self._tape.digest, lanes), b"compiled")
                 return address
@@ -108,12 +115,18 @@ class Program:
         return cache.read(cache.key_for(self._tape.digest, lanes)) is not None
 
     @cached_property
-    def _nodes(self) -> list[Node]:
-        return in_order(self._outputs)
+    def _loops(self) -> list[Loop]:
+        return loops_among(self._groups)
+
+    @cached_property
+    def _length(self) -> int:
+        """About the number of operations that are written out."""
+        bodies = sum(len(loop.body) + len(in_order(sum(loop.leaves, ()))) for loop in self._loops)
+        return bodies + len(after(self._loops, self._outputs))
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape(self._inputs, self._outputs, self._nodes)
+        return Tape(self._inputs, self._outputs, in_order(self._outputs))
 
     def __call__(self, values: Array) -> Array:
         values = np.ascontiguousarray(values, np.float64)

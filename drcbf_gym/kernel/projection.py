@@ -22,6 +22,7 @@ from drcbf_gym.kernel.jit import (
     inner,
     shaped,
 )
+from drcbf_gym.kernel.loops import Groups
 from drcbf_gym.kernel.program import Program, fill_lanes, run
 
 # Outcomes. After the last two, the action has not been written.
@@ -29,7 +30,12 @@ UNCHANGED, CORRECTED, INFEASIBLE, OUTSIDE, UNDEFINED, NOT_FINITE = range(6)
 
 
 def direct_program(
-    x: list[Node], constraints: list[closed_form.Constraint], inside: Node, low: Array, high: Array
+    x: list[Node],
+    constraints: list[closed_form.Constraint],
+    inside: Node,
+    low: Array,
+    high: Array,
+    groups: Groups = (),
 ) -> Program:
     """From the state and the proposal to the action and the outcome, which may be UNDEFINED."""
     proposal = variables(len(low))
@@ -38,7 +44,7 @@ def direct_program(
     is_same = all_of((a <= b) & (b <= a) for a, b in zip(u, proposal, strict=True))
     outcome = select(inside, select(is_same, UNCHANGED, CORRECTED), OUTSIDE)
     outcome = select(is_solved & closed_form.all_finite(x), outcome, UNDEFINED)
-    return Program([*x, *proposal], [*u, outcome])
+    return Program([*x, *proposal], [*u, outcome], groups)
 
 
 @entry_point(types.int64, types.int64, MATRIX_IN, MATRIX_IN, MATRIX_OUT, types.int8[::1])

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drcbf_gym.kernel.graph import Node, variables
-from drcbf_gym.kernel.llvm_ir import Writer, operands_of
+from drcbf_gym.kernel.llvm_ir import MEMORY, Writer, operands_of
 
 _WORDS = 5  # of an instruction: its kind, its target, and three sources
 _INPUT, _CONSTANT, _OUTPUT, _END = range(4)
@@ -68,10 +68,10 @@ class Tape:
             return writer.emit(f"getelementptr {kind}, ptr %{array}, i32 {index}")
 
         def read(array: str, word: int) -> str:
-            return writer.emit(f"load {real}, ptr {place(array, word)}, align 8")
+            return writer.read(place(array, word))
 
         def finish(value: str, array: str = "registers") -> None:
-            lines.append(f"store {real} {value}, ptr {place(array, 1)}, align 8")
+            writer.store(value, place(array, 1))
             lines.append("br label %next")
 
         cases = " ".join(f"i32 {k}, label %kind{k}" for k in range(_END + 1 + len(self._kinds)))
@@ -103,7 +103,5 @@ class Tape:
             args = variables(count)
             writer.values |= {arg: read("registers", 2 + i) for i, arg in enumerate(args)}
             finish(writer.operation(Node(op, tuple(args), value)))
-        writer.declarations |= dict.fromkeys(
-            ["declare ptr @malloc(i64)", "declare void @free(ptr)"]
-        )
+        writer.declarations |= dict.fromkeys(MEMORY)
         return writer.function()

@@ -187,7 +187,14 @@ class BarrierQP:
         return actions, outcomes
 
     def program(self, constraints: list[Constraint]) -> Program:
-        return Program(self.x, [*(n for each in constraints for n in each.nodes), self.inside])
+        outputs = [*(n for each in constraints for n in each.nodes), self.inside]
+        return Program(self.x, outputs, self._by_barrier(constraints))
+
+    def _by_barrier(self, constraints: list[Constraint]) -> list[list[Node]]:
+        groups = [[holds] for holds in self._holds]
+        for constraint, owner in zip(constraints, self.owners, strict=True):
+            groups[owner] += constraint.nodes
+        return groups
 
     def steps(
         self,
@@ -230,8 +237,8 @@ class BarrierQP:
             closed_form.Constraint(constraint.nodes[0], constraint.coefficients)
             for constraint in self.quick_constraints
         ]
-        limits = self.limits
-        return projection.direct_program(self.x, constraints, self.inside, limits.low, limits.high)
+        ends, groups = (self.limits.low, self.limits.high), self._by_barrier(self.quick_constraints)
+        return projection.direct_program(self.x, constraints, self.inside, *ends, groups)
 
     @cached_property
     def careful_constraints(self) -> list[Constraint]:

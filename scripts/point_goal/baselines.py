@@ -8,7 +8,7 @@ from . import robot
 
 _LAG, _TOP_SPEED = robot.MASS / robot.DAMPING, robot.GEAR * robot.MOST_THRUST / robot.DAMPING
 _TIMES = robot.DT * np.arange(100)[:, None]
-_MARGIN = 0.03  # m
+_MARGIN = 0.04  # m
 
 
 class Lagrangian(BaseCallback):
@@ -46,7 +46,7 @@ class Lagrangian(BaseCallback):
 
 
 class ScriptedShield(gym.Wrapper):
-    """Brakes, unless after the action it could still brake clear of every hazard.
+    """Coasts or brakes, unless after the action it could still brake clear of every hazard.
 
     It takes the heading to stand still meanwhile, and ignores the vase. So it leaves the agent more
     room than the filter does, and shows what the filter's caution costs.
@@ -62,15 +62,16 @@ class ScriptedShield(gym.Wrapper):
         after[4] += robot.DT * robot.MOST_TURN * action[1]
         if not self._can_stop(after):
             ahead = x[2] * np.cos(x[4]) + x[3] * np.sin(x[4])
-            applied[0] = np.clip(-ahead, -robot.MOST_THRUST, robot.MOST_THRUST)
-            applied[1] *= self._can_coast(x)
+            braking = np.clip(-ahead, -robot.MOST_THRUST, robot.MOST_THRUST), 0
+            applied[:] = (0, action[1]) if self._can_coast(x) else braking
         observation, reward, *ends, info = self.env.step(applied)
         correction = abs(applied[0] - action[0])
         info |= {"task_reward": reward, "correction": correction}
         return observation, reward - self._penalty * correction, *ends, info
 
     def _can_coast(self, x):
-        return self._is_clear(x[:2] - x[2:4] * np.exp(-_TIMES / _LAG), 0.0)
+        is_slow = np.hypot(*x[2:4]) < _MARGIN  # which turning on the spot is
+        return is_slow or self._is_clear(x[:2] - x[2:4] * np.exp(-_TIMES / _LAG), _MARGIN / 2)
 
     def _can_stop(self, x):
         glide, ahead = x[2:4], np.array([np.cos(x[4]), np.sin(x[4])])

@@ -87,9 +87,9 @@ def guarded(env, guard, penalty=0.0):
     return TransformAction(env, lambda a: np.clip(a, limits.low, limits.high), Box(-1, 1, (2,)))
 
 
-def _made(python, guard, penalty=0.0):
+def _made(python, guard, charge=0.0):  # `train` has a penalty of its own
     return guarded(
-        PointGoal(python), guard if guard in ("none", "scripted") else _loaded(guard), penalty
+        PointGoal(python), guard if guard in ("none", "scripted") else _loaded(guard), charge
     )
 
 

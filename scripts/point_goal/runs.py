@@ -68,7 +68,7 @@ def finish(out, python, agent, seed, steps, episodes):
     if agent == "filtered" and not (out / "filter.json").exists():
         out.mkdir(parents=True, exist_ok=True)
         robot.designed().save(guard)
-    arguments = {"python": python, "guard": guard, "penalty": PENALTY}
+    arguments = {"python": python, "guard": guard, "charge": PENALTY}
     summary = train(
         POINT_GOAL,
         out=path.with_suffix(""),
@@ -85,7 +85,7 @@ def finish(out, python, agent, seed, steps, episodes):
         callbacks=[Curve(), *[Lagrangian()] * (agent == "lagrangian")],
     )
     run = load_run(path.with_suffix(""))
-    with closing(gym.make(POINT_GOAL, **arguments | {"penalty": 0.0})) as env:
+    with closing(gym.make(POINT_GOAL, **arguments | {"charge": 0.0})) as env:
         scores = [
             episode(env, lambda seen: run.predict(seen)[0], each) for each in HELD_OUT[:episodes]
         ]
