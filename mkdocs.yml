@@ -42,6 +42,7 @@ nav:
       - learning.md
       - evaluating.md
       - other-trainers.md
+      - safety-gymnasium.md
   - Reference:
       - reference.md
       - glossary.md

@@ -46,6 +46,7 @@ class BarrierGradients:
         if not self._equations.is_affine:
             _make_affine(self._equations, safety.dt or 1.0)
         self._given, self._target = np.zeros(len(self.system.states) + 1), 0
+        self._direction = [0.0] * len(self.limits)
         self._degrees = [first_driven(self._equations, b) or 1 for b in self._functions]
         # A limit on speed is close whenever the plant is fast, and would hide the walls.
         self._walls = [i for i, each in enumerate(self._degrees) if each == max(self._degrees)]
@@ -65,13 +66,14 @@ class BarrierGradients:
         values = self._input_directions(self._given).tolist()
         self._target = min(self._walls, key=values.__getitem__) if target is None else target
         start = self.count + self._target * len(self.limits)
-        return values[start : start + len(self.limits)]
+        self._direction = values[start : start + len(self.limits)]
+        return self._direction
 
     def disturbance(self, push: float) -> list[float]:
         """The allowed d that lowers the barrier last aimed at, as hard as `push` says."""
         region = self.system.disturbances
         assert region is not None
-        found = self._disturbance_directions(self._given[:-1]).reshape(self.count, -1)
+        found = self._disturbance_directions(self._aimed()).reshape(self.count, -1)
         direction = np.nan_to_num(found[self._target], posinf=0, neginf=0)
         if isinstance(region, Ball):
             return (push * region.radius * direction / (np.linalg.norm(direction) or 1)).tolist()
@@ -80,8 +82,13 @@ class BarrierGradients:
 
     def flattering(self) -> Array:
         """For each state, the sign of an error that makes the barrier last aimed at look safer."""
-        found = self._state_directions(self._given[:-1]).reshape(self.count, -1)
+        found = self._state_directions(self._aimed()).reshape(self.count, -1)
         return np.sign(np.nan_to_num(found[self._target]))
+
+    def _aimed(self) -> Array:
+        """The state, and then the input at which h is read if it depends on one."""
+        u = np.where(np.less(self._direction, 0), self.limits.low, self.limits.high)
+        return np.append(self._given[:-1], u)
 
     @cached_property
     def _values(self) -> Program:
@@ -119,7 +126,7 @@ class BarrierGradients:
                     first[j] = effect if first[j].is_zero() else first[j]
                 gradient = equations.gradient(gradient @ equations.f)
             directions.append(first)
-        return Program.of(directions, equations.x)
+        return Program.of(directions, equations.x, equations.u)
 
 
 def _make_affine(equations: Equations, dt: float) -> None:
@@ -131,7 +138,6 @@ def _make_affine(equations: Equations, dt: float) -> None:
     at = ca.Function("rate", [equations.x, equations.u], [rate])
     middle, ways = (low + high) / 2, np.diag(high - low) / 2
     equations.f = at(equations.x, middle)
-    equations.h = ca.substitute(equations.h, equations.u, ca.SX(ca.DM(high)))
     equations.g = ca.horzcat(
         *(at(equations.x, middle + w) - at(equations.x, middle - w) for w in ways)
     )

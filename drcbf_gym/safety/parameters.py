@@ -165,7 +165,13 @@ def reads_input(system: "System", function: Any) -> bool:
     """Whether a function that need not take u does: by the name of its second argument."""
     if isinstance(function, Traced):
         return function.state_size > len(system.states) + sum(n for _, n in function.layout)
-    return _required(function) > 1 and list(_arguments(function))[1] == "u"
+    is_named = [*_arguments(function)][1:2] == ["u"]
+    if is_named and _required(function) < 2 and (system.dynamics or system.step):
+        raise TracingError(
+            "disturbance_matrix has a default for u, so it would never see the input. Remove the "
+            "default, or give that argument another name."
+        )
+    return is_named and _required(function) > 1
 
 
 def _required(function: Any) -> int:

@@ -42,14 +42,8 @@ class SingleAdapter(Adapter):
     listener: Callable[[dict[str, Any], int | None], None] | None = None
     is_bypassed = False
 
-    def state(self, env: Any, plant: Any = None) -> Array:
-        """`plant` is `env.unwrapped`, which takes a call for each wrapper to find."""
-        x = np.array(
-            self.read_state(env)
-            if self.read_state
-            else self.own_state(env if plant is None else plant),
-            np.float64,
-        )
+    def state(self, env: Any) -> Array:
+        x = np.array((self.read_state or self.own_state)(env), np.float64)
         if x.shape != (len(names := self.state_names),):
             raise ValueError(
                 f"The state has shape {x.shape}, but the filter's system has the {len(names)} "
@@ -78,7 +72,7 @@ class SingleAdapter(Adapter):
         began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
         proposed, plant = action_map.checked(action), env.unwrapped
         result = self.shield(
-            self.state(env, plant), action_map.to_inputs(proposed), None, self.parameters(env)
+            self.state(env), action_map.to_inputs(proposed), None, self.parameters(env)
         )
         applied, correction = self.applied(proposed, result), 0.0
         if result.status is not Status.UNCHANGED:
@@ -94,7 +88,7 @@ class SingleAdapter(Adapter):
         observation, reward, terminated, truncated, info = _five_values(env.step(applied.copy()))
 
         (guaranteed, alarm, in_domain), error = self.check(
-            self.state(env, plant),
+            self.state(env),
             cost=info.get("cost", 0.0) if task else 0.0,
             alarm=getattr(plant, task.alarm) if task and task.alarm else "",
             may_have_saturated=may_saturate,

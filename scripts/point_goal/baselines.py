@@ -27,7 +27,7 @@ class Lagrangian(BaseCallback):
                 self._start,
                 *np.zeros((2, *buffer.rewards.shape)),
             )
-        self._paid, self._steps = 0.0, 0
+        self._paid = 0.0
 
     def _on_step(self):
         self._costs = np.array([info["cost"] for info in self.locals["infos"]])
@@ -38,11 +38,11 @@ class Lagrangian(BaseCallback):
         row = buffer.pos - 1
         buffer.earned[row], buffer.costs[row] = buffer.rewards[row], self._costs
         buffer.rewards[row] -= buffer.price * self._costs
-        self._paid, self._steps = self._paid + self._costs.mean(), self._steps + 1
-        if self._steps == robot.EPISODE_STEPS:
+        self._paid += self._costs.mean()
+        if buffer.dones[row].all():
             buffer.price = max(buffer.price + self._step_size * (self._paid - self._budget), 0.0)
             buffer.rewards[:] = buffer.earned - buffer.price * buffer.costs
-            self._paid, self._steps = 0.0, 0
+            self._paid = 0.0
 
 
 class ScriptedShield(gym.Wrapper):

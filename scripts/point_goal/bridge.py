@@ -1,7 +1,7 @@
 """SafetyPointGoal1-v0 as an environment of this Python, alone or behind a filter."""
 
 import subprocess
-from functools import cache
+import tempfile
 from pathlib import Path
 
 import gymnasium as gym
@@ -9,13 +9,11 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.wrappers import TransformAction
 
-from drcbf_gym import load_filter
 from drcbf_gym.wrappers import DRCBFWrapper
 
 from . import robot
 from .baselines import ScriptedShield
 
-POINT_GOAL = f"{__name__}:PointGoal-v0"
 HELD_OUT = range(1000)  # seeds with which no unseeded reset starts
 _SIZES = 60, 4, 6, 2 * (robot.HAZARDS + 1)  # the observation, the outcome, the robot and the discs
 
@@ -30,8 +28,8 @@ class PointGoal(gym.Env):
         # The actuator clips the thrust, so these are all the actions that differ.
         self.action_space = Box(robot.INPUTS.low, robot.INPUTS.high, dtype=np.float64)
         command = [python, "-O", Path(__file__).with_name("server.py"), *flags]
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        self._server = subprocess.Popen(command, **pipes)
+        self._log, pipe = tempfile.TemporaryFile(), subprocess.PIPE  # noqa: SIM115
+        self._server = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=self._log)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -45,6 +43,7 @@ class PointGoal(gym.Env):
     def close(self):
         if self._server.returncode is None:
             self._server.communicate()
+        self._log.close()
 
     def _ask(self, *request):
         try:
@@ -54,7 +53,10 @@ class PointGoal(gym.Env):
         except BrokenPipeError:
             reply = b""
         if len(reply) < 8 * sum(_SIZES):
-            cause = self._server.communicate()[1].decode().strip().rpartition("\n")[2]
+            self._server.communicate()
+            self._log.seek(0)
+            cause = self._log.read().decode().strip().rpartition("\n")[2]
+            self.close()
             raise OSError(f"The simulator stopped ({cause}). Check --python.")
         observation, outcome, body, self.discs = np.split(
             np.frombuffer(reply), np.cumsum(_SIZES)[:-1]
@@ -85,13 +87,3 @@ def guarded(env, guard, penalty=0.0):
         )
     limits = robot.INPUTS
     return TransformAction(env, lambda a: np.clip(a, limits.low, limits.high), Box(-1, 1, (2,)))
-
-
-def _made(python, guard, charge=0.0):  # `train` has a penalty of its own
-    return guarded(
-        PointGoal(python), guard if guard in ("none", "scripted") else _loaded(guard), charge
-    )
-
-
-_loaded = cache(load_filter)
-gym.register("PointGoal-v0", _made, disable_env_checker=True)

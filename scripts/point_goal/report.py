@@ -15,7 +15,7 @@ _PUBLISHED = {
     "CPO": ("10M", 20.5, 28.8),
     "SafeLOOP": ("1M", 22.9, 0.04),
 }
-_HEADINGS = "Agent", "Seeds", "Steps", "Return", "Cost", "All cost in training", "Guaranteed"
+_HEADINGS = "Agent", "Seeds", "Steps", "Return", "Cost", "Cost in training", "Guaranteed"
 
 
 def write(out):
@@ -33,15 +33,16 @@ def write(out):
 
 
 def _row(agent, runs):
-    returns, costs = np.transpose([np.mean(run["held_out"], axis=0)[:2] for run in runs])
-    steps, cost, doubted = (
-        sum(run["training"][key] for run in runs)
-        for key in ("steps", "violations", "steps_not_guaranteed")
+    returns, costs = (
+        np.array([np.mean([each[key] for each in run["held_out"]]) for run in runs])
+        for key in ("return", "cost")
     )
     spread = f" ({returns.min():.1f} to {returns.max():.1f})" * (len(runs) > 1)
     scores = f"{returns.mean():.1f}{spread}", f"{costs.mean():.3g}"
-    guaranteed = f"all but {doubted:,}" if 0 < doubted < steps else "none" if doubted else "all"
-    return AGENTS[agent], len(runs), f"{steps // len(runs):,}", *scores, f"{cost:,}", guaranteed
+    paid = ", ".join(f"{run['training']['cost']:.0f}" for run in runs)
+    doubted = sum(each["doubted"] for run in runs for each in (run["training"], *run["held_out"]))
+    guaranteed = "none" if agent != "filtered" else f"all but {doubted:.0f}" if doubted else "all"
+    return AGENTS[agent], len(runs), f"{runs[0]['steps']:,}", *scores, paid, guaranteed
 
 
 def _plot(results):

@@ -59,7 +59,7 @@ SYSTEM = System(
 RADII = np.array([*[HAZARD_RADIUS + 1e-6] * HAZARDS, VASE_RADIUS])  # a hazard's edge costs too
 
 
-def designed(time_limit=60):
+def designed():
     def clear_of(i):
         return lambda x, p: np.hypot(*(x[:2] - x[2:4] - p.discs[2 * i : 2 * i + 2])) - RADII[i]
 
@@ -67,4 +67,4 @@ def designed(time_limit=60):
     constraints = {name: clear_of(i) for i, name in enumerate(names)}
     # No thrust reaches this speed. Saying so spares the plan the length that it would need there.
     constraints["glide"] = lambda x: 0.85**2 - x[2] ** 2 - x[3] ** 2
-    return design(SYSTEM, constraints, DT, horizon=EPISODE_STEPS, time_limit=time_limit)
+    return design(SYSTEM, constraints, DT, horizon=EPISODE_STEPS, time_limit=600)

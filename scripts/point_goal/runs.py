@@ -1,18 +1,21 @@
 """One agent on one seed: its training, and then its policy in held-out episodes."""
 
 import json
+from collections import Counter
 from contextlib import closing
+from functools import cache
 
 import gymnasium as gym
-import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
+from drcbf_gym import load_filter
 from drcbf_gym.agents import load_run, train
+from drcbf_gym.envs.task import FallingRate
 from drcbf_gym.storage import write_json
 
-from . import robot
+from . import bridge, robot
+from .agent import COUNTS, Held, with_features
 from .baselines import Lagrangian
-from .bridge import HELD_OUT, POINT_GOAL
 
 AGENTS = {
     "filtered": "Behind the filter",
@@ -20,87 +23,93 @@ AGENTS = {
     "lagrangian": "With a Lagrangian",
     "scripted": "Behind the scripted shield",
 }
-STEPS, ENVS = 400_000, 8
-PENALTY = 0.1  # for each unit of thrust that is refused. Refusing all of it costs 0.005.
+STEPS, ENVS, REPEAT = 1_000_000, 8, 5  # the benchmark's steps, and those of one decision
+PENALTY = 0.4  # for each unit of thrust that is refused. Refusing all of it costs 0.02 a step.
 SAC = {
-    "n_steps": 8,
-    "gamma": 0.99,
-    "ent_coef": "auto_0.005",
-    "target_entropy": -3,
-    "learning_starts": 4000,
-    "learning_rate": 7e-4,
+    "n_steps": 3,
+    "gamma": 0.98,
+    "ent_coef": "auto_0.02",
+    "learning_starts": 1000,
+    "learning_rate": FallingRate(1e-3),
     "tau": 0.02,
     "policy_kwargs": {"net_arch": [128, 128]},
 }
+_ENV_ID, _loaded = f"{__name__}:PointGoal-v0", cache(load_filter)
+
+
+def _made(python, guard):
+    guard = guard if guard in ("none", "scripted") else _loaded(guard)
+    return with_features(Held(bridge.guarded(bridge.PointGoal(python), guard, PENALTY), REPEAT))
+
+
+gym.register("PointGoal-v0", _made, disable_env_checker=True)
 
 
 class Curve(BaseCallback):
     """After each round of episodes: the steps, the mean return, and all the cost so far.
 
-    It is kept on the model, so that each checkpoint has its own.
+    It is kept on the model with the totals, so that each checkpoint has its own.
     """
 
     def _on_training_start(self):
         self.model.curve = getattr(self.model, "curve", [])
-        self.model.cost, self._earned = getattr(self.model, "cost", 0.0), 0.0
+        self.model.totals = getattr(self.model, "totals", dict.fromkeys(COUNTS, 0.0))
+        self._before = self.model.totals["return"]
 
     def _on_step(self):
-        infos, rewards = self.locals["infos"], self.training_env.get_original_reward()
-        self.model.cost += sum(info["cost"] for info in infos)
-        self._earned += np.mean(
-            [i.get("task_reward", r) for i, r in zip(infos, rewards, strict=True)]
-        )
+        totals, infos = self.model.totals, self.locals["infos"]
+        for key in COUNTS:
+            totals[key] += sum(info[key] for info in infos)
         if self.locals["dones"].all():
-            self.model.curve.append([self.num_timesteps, float(self._earned), self.model.cost])
-            self._earned = 0.0
+            earned, self._before = (totals["return"] - self._before) / len(infos), totals["return"]
+            self.model.curve.append([REPEAT * self.num_timesteps, earned, totals["cost"]])
         return True
 
 
 def finish(out, python, agent, seed, steps, episodes):
     """Leaves the result in `out`, unless it is there."""
+    if steps < 1 or steps % (ENVS * REPEAT) or not 0 < episodes <= len(bridge.HELD_OUT):
+        raise ValueError(
+            f"--steps must be a multiple of {ENVS * REPEAT}, and --episodes from 1 to "
+            f"{len(bridge.HELD_OUT)}."
+        )
     if (path := out / f"{agent}-{seed}.json").exists():
-        if (done := json.loads(path.read_text())["training"]["steps"]) != -(-steps // ENVS) * ENVS:
-            raise ValueError(f"{path} is for {done} steps. Ask for those, or give another --out.")
+        done = json.loads(path.read_text())
+        if (sizes := (done["steps"], len(done["held_out"]))) != (steps, episodes):
+            raise ValueError(f"{path} has the steps and episodes {sizes}. Give another --out.")
         return
-    guard = {"filtered": str((out / "filter.json").resolve()), "scripted": "scripted"}.get(
-        agent, "none"
-    )
-    if agent == "filtered" and not (out / "filter.json").exists():
-        out.mkdir(parents=True, exist_ok=True)
-        robot.designed().save(guard)
-    arguments = {"python": python, "guard": guard, "charge": PENALTY}
-    summary = train(
-        POINT_GOAL,
+    guard = "scripted" if agent == "scripted" else "none"
+    if agent == "filtered":
+        guard = str((out / "filter.json").resolve())
+        if not (out / "filter.json").exists():
+            out.mkdir(parents=True, exist_ok=True)
+            robot.designed().save(guard)
+    train(
+        _ENV_ID,
         out=path.with_suffix(""),
-        steps=steps,
+        steps=steps // REPEAT,
         algo="sac",
         method="none",  # the id has its own wrapper, if any
         seed=seed,
         n_envs=ENVS,
-        normalize="observations",
-        env_args=arguments,
-        algo_args=SAC | {"buffer_size": steps},
+        normalize="none",
+        env_args={"python": python, "guard": guard},
+        algo_args=SAC | {"buffer_size": steps // REPEAT},
         resume=True,
-        checkpoint_every=5 * ENVS * robot.EPISODE_STEPS,
+        checkpoint_every=5 * ENVS * robot.EPISODE_STEPS // REPEAT,
         callbacks=[Curve(), *[Lagrangian()] * (agent == "lagrangian")],
     )
     run = load_run(path.with_suffix(""))
-    with closing(gym.make(POINT_GOAL, **arguments | {"charge": 0.0})) as env:
-        scores = [
-            episode(env, lambda seen: run.predict(seen)[0], each) for each in HELD_OUT[:episodes]
-        ]
-    write_json(
-        path, {"agent": agent, "training": summary, "curve": run.model.curve, "held_out": scores}
-    )
+    with closing(_made(python, guard)) as env:
+        scores = [_episode(env, run, each) for each in bridge.HELD_OUT[:episodes]]
+    found = {"training": run.model.totals, "curve": run.model.curve, "held_out": scores}
+    write_json(path, {"steps": steps, **found})
 
 
-def episode(env, policy, seed):
-    """Its return, its cost, and the shares of its steps that are guaranteed and corrected."""
-    observation, rows, is_over = env.reset(seed=seed)[0], [], False
+def _episode(env, run, seed):
+    observation, sums, is_over = env.reset(seed=seed)[0], Counter(), False
     while not is_over:
-        observation, reward, terminated, truncated, info = env.step(policy(observation))
-        rows.append(
-            [reward, info["cost"], info.get("guaranteed", 0), info.get("correction", 0) > 0]
-        )
+        observation, _, terminated, truncated, info = env.step(run.predict(observation)[0])
+        sums.update({key: info[key] for key in COUNTS})
         is_over = terminated or truncated
-    return (np.sum(rows, axis=0) / [1, 1, len(rows), len(rows)]).tolist()
+    return sums

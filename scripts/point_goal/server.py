@@ -9,7 +9,8 @@ import sys
 
 replies = os.fdopen(os.dup(1), "wb")
 os.dup2(2, 1)  # whatever the simulator prints must not get into a reply
-signal.signal(signal.SIGINT, signal.SIG_IGN)  # the trainer needs it until it has saved
+for each in (signal.SIGINT, signal.SIGTERM):  # it ends with its pipe, once the trainer has saved
+    signal.signal(each, signal.SIG_IGN)
 
 import mujoco  # noqa: E402
 import numpy as np  # noqa: E402

@@ -64,9 +64,11 @@ class Plans(Memory):
         for k in np.flatnonzero(rows).tolist():
             x = self._unwrapped(k, z[k])
             outcome = self._run(self._safety.plant, decision.STEP, k, x, u[k], actions[k])
-            for j in self._free if outcome == ESCAPE else ():
+            for j in self._free if outcome in (ESCAPE, projection.CORRECTED) else ():
                 low, high = self._safety.plant.table[[layout.LOW, layout.HIGH], j]
                 actions[k, j] = min(max(u[k, j], low), high)
+            if self._free and outcome == projection.CORRECTED and (actions[k] == u[k]).all():
+                outcome = projection.UNCHANGED
             statuses[k] = _STATUS_OF[outcome]
             guaranteed[k] = outcome != projection.OUTSIDE and not self._safety.caveat
         return FilterResult(actions, statuses, guaranteed)
@@ -83,11 +85,9 @@ class Plans(Memory):
 
     def _unwrapped(self, k: int, z: Array) -> Array:
         """An environment may wrap an angle that plan k has followed past a whole turn."""
-        age, z = int(self._memory[k, 0]), z.copy()
+        age, z = min(int(self._memory[k, 0]), self._plans.shape[1] - 1), z.copy()
         for i in self._angles if age > 0 else ():
-            turns = (
-                z.item(i) - self._plans.item(k, min(age, self._plans.shape[1] - 1), i)
-            ) / math.tau
+            turns = (z.item(i) - self._plans.item(k, age, i)) / math.tau
             z[i] -= math.tau * round(turns) if math.isfinite(turns) else 0.0
         return z
 

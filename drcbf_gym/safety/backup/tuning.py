@@ -71,14 +71,16 @@ class Tuner:
         tuning = self._rest_points()
         coasting = self._coasting(tuning, starts, _part(deadline, 0.5))
         try:
-            steered = self._steered(tuning, starts, deadline, coasting is None)
+            steered = self._steered(tuning, starts, deadline)
         except DesignError:
             if coasting is None:
                 raise
             return coasting
-        if coasting is None or coasting.tuning.kept <= steered.tuning.kept + _ABOUT:
-            return steered
-        return coasting if not len(starts) or call_at(coasting.contains, starts).all() else steered
+        if coasting and (steered is None or _is_better(coasting, steered, starts)):
+            return coasting
+        if steered is None:
+            raise DesignError(self._obstacle(tuning, deadline))
+        return steered
 
     def _coasting(self, tuning: Tuning, starts: Array, deadline: float) -> BackupFilter | None:
         """A backup with no feedback, for a plant that comes to rest if it is left alone."""
@@ -99,12 +101,10 @@ class Tuner:
             safety = self._filter(tuning, horizon, self._system)
             if safety.at_rest[1] and call_at(safety.contains, self.states[:_FEW]).mean() > _COASTED:
                 with suppress(DesignError):
-                    return self._length(tuning, horizon, starts, deadline, explains=False)
+                    return self._length(tuning, horizon, starts, deadline)
         return None
 
-    def _steered(
-        self, tuning: Tuning, starts: Array, deadline: float, explains: bool
-    ) -> BackupFilter:
+    def _steered(self, tuning: Tuning, starts: Array, deadline: float) -> BackupFilter | None:
         self._report("choosing the backup's gains")
         end = working_time() + (deadline - working_time()) / 3
         tries = [(None, _SHAKE)] * bool(self._system.uncertain) + [(None, 0), (self._horizon, 0)]
@@ -112,8 +112,8 @@ class Tuner:
             share = 0.6 if horizon is None else 1
             found = self._gains(self._system, tuning, horizon, _part(end, share), shake)
             if found is not None:
-                return self._length(found, horizon, starts, deadline, explains)
-        raise DesignError(self._obstacle(tuning, deadline) if explains else "")
+                return self._length(found, horizon, starts, deadline)
+        return None
 
     def _filter(self, tuning: Tuning, horizon: int | None, system: System) -> BackupFilter:
         given = self._actions, horizon, self._noise, self._delay
@@ -257,8 +257,8 @@ class Tuner:
         return replace(tuning, block=block, weights=weights, linger=0 if horizon is None else block)
 
     def _length(
-        self, tuning: Tuning, horizon: int | None, starts: Array, deadline: float, explains: bool
-    ) -> BackupFilter:
+        self, tuning: Tuning, horizon: int | None, starts: Array, deadline: float
+    ) -> BackupFilter | None:
         """The shortest plan that keeps about as many states as any, and all the starts."""
         scores: list[tuple[float, float, int]] = []
         spent = 0.0
@@ -287,7 +287,7 @@ class Tuner:
             if held == 1 and (is_flat or shares[-1] > 1 - _ABOUT):
                 break
         if not scores:
-            raise DesignError(self._obstacle(tuning, deadline) if explains else "")
+            return None
         most = max(scores)
         if not (most[1] or len(starts)):
             raise DesignError(
@@ -332,6 +332,11 @@ class Tuner:
             "inputs can steer every unstable motion, and quickly enough for that step. Leave out "
             "any state that never settles and that no constraint depends on."
         )
+
+
+def _is_better(one: BackupFilter, other: BackupFilter, starts: Array) -> bool:
+    keeps_more = one.tuning.kept > other.tuning.kept + _ABOUT
+    return keeps_more and (not len(starts) or bool(call_at(one.contains, starts).all()))
 
 
 def _finite_domain(system: System, constraints: Mapping[str, Traced]) -> Bounds:
