@@ -99,7 +99,10 @@ def disturbances_for(system, count, random):
 
 def rates_of(model, x, u, d):
     plain = model.plain
-    rates = _value(plain["drift"], x) + _value(plain["input_matrix"], x) @ u
+    try:
+        rates = _value(plain["drift"], x) + _value(plain["input_matrix"], x) @ u
+    except ZeroDivisionError:  # of Python's own floats, so the plant is not defined there
+        return np.full(len(x), np.nan)
     return rates + _value(plain["disturbance_matrix"], x) @ d if model.disturbances else rates
 
 
