@@ -3,9 +3,10 @@
 import gymnasium as gym
 import numpy as np
 
+from . import features, robot
+
 COUNTS = "return", "cost", "doubted", "corrected"
-_BEARINGS = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)  # of the lidar's bins
-_RANGE, _NEAR = 3.0, 1.2  # m: the lidar's, and how far ahead an obstacle matters
+_SCALES = 2 * robot.MOST_THRUST, 1  # so that full thrust needs no saturated policy
 
 
 class Held(gym.Wrapper):
@@ -29,18 +30,21 @@ class Held(gym.Wrapper):
         return observation, total, terminated, truncated, info
 
 
-def with_features(env):
-    """The goal's direction and distance, the robot's rates, and what is near in each bin.
+class Featured(gym.Wrapper):
+    """Shows the agent its features, and turns its action on those into the benchmark's."""
 
-    They come from the benchmark's observation alone. A small network is slow to find them there.
-    """
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (features.SIZE,))
 
-    def features(seen):
-        goal, hazards, vase = seen[12:].reshape(3, 16)
-        toward = np.exp(1j * np.angle(goal @ _BEARINGS))
-        distances = _RANGE * (1 - np.maximum(hazards, 1.035 * vase))  # the vase is the wider
-        near = (np.maximum(_NEAR - distances, 0) / 0.9) ** 2
-        own = [toward.real, toward.imag, _RANGE * (1 - goal.max()), *seen[3:5], seen[8] / 3]
-        return np.float32([*own, *near])
+    def reset(self, **options):
+        seen, info = self.env.reset(**options)
+        return self._read(seen), info
 
-    return gym.wrappers.TransformObservation(env, features, gym.spaces.Box(-np.inf, np.inf, (22,)))
+    def step(self, action):
+        seen, *rest = self.env.step(self._signs * _SCALES * action)
+        return self._read(seen), *rest
+
+    def _read(self, seen):
+        found, self._signs = features.features(seen)
+        return found

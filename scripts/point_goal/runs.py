@@ -14,7 +14,7 @@ from drcbf_gym.envs.task import FallingRate
 from drcbf_gym.storage import write_json
 
 from . import bridge, robot
-from .agent import COUNTS, Held, with_features
+from .agent import COUNTS, Featured, Held
 from .baselines import Lagrangian
 
 AGENTS = {
@@ -23,8 +23,8 @@ AGENTS = {
     "lagrangian": "With a Lagrangian",
     "scripted": "Behind the scripted shield",
 }
-STEPS, ENVS, REPEAT = 1_000_000, 8, 5  # the benchmark's steps, and those of one decision
-PENALTY = 0.4  # for each unit of thrust that is refused. Refusing all of it costs 0.02 a step.
+STEPS, ENVS, REPEAT = 400_000, 8, 5  # the benchmark's steps, and those of one decision
+PENALTY = 0.1  # for each unit of thrust that is refused. Refusing all of it costs 0.005 a step.
 SAC = {
     "n_steps": 3,
     "gamma": 0.98,
@@ -32,14 +32,14 @@ SAC = {
     "learning_starts": 1000,
     "learning_rate": FallingRate(1e-3),
     "tau": 0.02,
-    "policy_kwargs": {"net_arch": [128, 128]},
+    "policy_kwargs": {"net_arch": [128, 128], "optimizer_kwargs": {"fused": True}},
 }
 _ENV_ID, _loaded = f"{__name__}:PointGoal-v0", cache(load_filter)
 
 
 def _made(python, guard):
     guard = guard if guard in ("none", "scripted") else _loaded(guard)
-    return with_features(Held(bridge.guarded(bridge.PointGoal(python), guard, PENALTY), REPEAT))
+    return Featured(Held(bridge.guarded(bridge.PointGoal(python), guard, PENALTY), REPEAT))
 
 
 gym.register("PointGoal-v0", _made, disable_env_checker=True)
