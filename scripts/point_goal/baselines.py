@@ -17,7 +17,7 @@ class Lagrangian(BaseCallback):
     The whole replay buffer is repriced at each change. It keeps the price, and so do checkpoints.
     """
 
-    def __init__(self, start=0.02, step_size=0.0005, budget=1.0):
+    def __init__(self, start=0.1, step_size=0.002, budget=1.0):
         super().__init__()
         self._start, self._step_size, self._budget = start, step_size, budget
 
