@@ -20,11 +20,14 @@ _MOST_FILES = 4000
 
 @cache
 def host_cpu() -> tuple[str, str]:
-    """The processor's name and its features, as LLVM spells them."""
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # some platforms cannot list their features
-        return llvm.get_host_cpu_name(), ""
+    """The processor's name and its features, as LLVM spells them. Numba's settings override."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    if features is None:
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # some platforms cannot list their features
+            features = ""
+    return name or llvm.get_host_cpu_name(), features
 
 
 def key_for(*parts: object) -> str:

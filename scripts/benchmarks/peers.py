@@ -3,7 +3,7 @@
 import os
 
 os.environ["JAX_ENABLE_X64"] = "1"
-os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false " + os.getenv("XLA_FLAGS", "")
 
 import jax
 import jax.numpy as jnp

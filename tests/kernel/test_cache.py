@@ -133,3 +133,9 @@ def test_processes_fill_one_cache_at_once(folder):
     children = [subprocess.Popen([sys.executable, "-c", CHILD]) for _ in range(3)]
     assert [child.wait(timeout=120) for child in children] == [0, 0, 0]
     assert [bool(cache.read(path.name)) for path in folder.iterdir()] == [True] * 20
+
+
+def test_code_for_the_processor_that_numba_is_told_of_is_kept_apart(folder):
+    for setting in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        subprocess.run([sys.executable, "-c", CHILD], env=os.environ | setting, check=True)
+    assert len(list(folder.iterdir())) == 40
