@@ -16,6 +16,8 @@ import numpy as np
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _MOST_FILES = 4000
+_PACKAGE = next(folder for folder in Path(__file__).parents if folder.name == "drcbf_gym")
+_IMPORT = re.compile(r"^from drcbf_gym([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
@@ -34,6 +36,34 @@ def key_for(*parts: object) -> str:
     """A name for code that depends on `parts`, on the libraries and on this processor."""
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     return hashlib.sha256(repr((versions, sys.platform, host_cpu(), parts)).encode()).hexdigest()
+
+
+@cache
+def source_digest(module: Path) -> str:
+    """Of a module and all that it imports from this package, directly or not.
+
+    Compiled code holds its callees and their constants, so an edit to any of those outdates it.
+    """
+    sources, pending = {}, [module]
+    while pending:
+        if (path := pending.pop()) not in sources and path.is_file():
+            sources[path], imported = _source_and_imports(path)
+            pending += imported
+    return hashlib.sha256("\0".join(sorted(sources.values())).encode()).hexdigest()
+
+
+@cache
+def _source_and_imports(module: Path) -> tuple[str, list[Path]]:
+    source, imported = module.read_text(encoding="utf-8"), []
+    for dotted, names in _IMPORT.findall(source):
+        origin = _PACKAGE.joinpath(*dotted.split("."))
+        if not origin.is_dir():
+            imported.append(origin.with_suffix(".py"))
+            continue
+        for name in re.findall(r"\w+", names):
+            submodule = origin / f"{name}.py"
+            imported.append(submodule if submodule.is_file() else origin / "__init__.py")
+    return source, imported
 
 
 def read(key: str) -> bytes | None:

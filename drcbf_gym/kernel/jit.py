@@ -1,6 +1,5 @@
 """Numba, set up for this library: strict arithmetic, no interpreter lock, a checked cache."""
 
-import hashlib
 import pickle
 import sys
 import threading
@@ -67,11 +66,6 @@ VECTOR_IN = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX_IN = types.Array(types.float64, 2, "C", readonly=True)
 VECTOR_OUT = types.float64[::1]
 MATRIX_OUT = types.float64[:, ::1]
-
-# Compiled code holds its callees and their constants, from wherever in the package they came.
-_SOURCE = hashlib.sha256(
-    b"\0".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-).hexdigest()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -169,10 +163,11 @@ class _CheckedCache(NullCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._source = cache.source_digest(Path(function.__code__.co_filename))
 
     def _key(self, signature: Any) -> str:
         name = self._function.__module__, self._function.__qualname__
-        return cache.key_for(name, str(signature), _SOURCE)
+        return cache.key_for(name, str(signature), self._source)
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         stored = cache.read(self._key(signature))

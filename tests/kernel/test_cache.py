@@ -139,3 +139,27 @@ def test_code_for_the_processor_that_numba_is_told_of_is_kept_apart(folder):
     for setting in ({}, {"NUMBA_CPU_NAME": "generic"}):
         subprocess.run([sys.executable, "-c", CHILD], env=os.environ | setting, check=True)
     assert len(list(folder.iterdir())) == 40
+
+
+@pytest.mark.parametrize(
+    ("edited", "is_outdated"),
+    [("top", True), ("inner/callee", True), ("constants", True), ("unrelated", False)],
+)
+def test_code_is_outdated_by_an_edit_to_whatever_it_imports(
+    tmp_path, monkeypatch, edited, is_outdated
+):
+    sources = {
+        "top": "from drcbf_gym.inner import (\n    callee,\n)\n",
+        "inner/callee": "from drcbf_gym.constants import LIMIT\n",
+        "constants": "LIMIT = 1\n",
+        "unrelated": "",
+    }
+    digests = []
+    for version, addition in (("before", ""), ("after", "OTHER = 2\n")):
+        package = tmp_path / version
+        (package / "inner").mkdir(parents=True)
+        for name, source in sources.items():
+            (package / f"{name}.py").write_text(source + addition * (name == edited))
+        monkeypatch.setattr(cache, "_PACKAGE", package)
+        digests.append(cache.source_digest(package / "top.py"))
+    assert (digests[0] != digests[1]) == is_outdated
