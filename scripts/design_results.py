@@ -27,7 +27,7 @@ from drcbf_gym.evaluation import evaluate  # noqa: E402
 from drcbf_gym.kernel.jit import working_time  # noqa: E402
 from drcbf_gym.safety.system import Equations  # noqa: E402
 from drcbf_gym.wrappers import DRCBFWrapper  # noqa: E402
-from tests.safety.simulated import Simulated  # noqa: E402
+from scripts.testbed.simulated import Simulated  # noqa: E402
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 # For the plants whose constraints are a box: its half-widths, and the input at rest.

@@ -13,7 +13,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from drcbf_gym import KDRCBF, Bounds, SafetyFilter, Status, System
-from tests.safety.plants import Plant, draw
+from scripts.testbed.plants import Plant, draw
 
 DT, SUBSTEPS, STATES = 0.1, 20, 20_000
 

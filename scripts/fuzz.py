@@ -1,4 +1,4 @@
-"""A long run of the soundness fuzzer in tests/fuzz: random models against their plain functions.
+"""A long run of the soundness fuzzer: random models against their plain functions.
 
 It goes on until `--models` different ones have been checked. Stopped, it resumes from `--out`.
 """
@@ -26,10 +26,10 @@ def run_seed(number, kind):
     """What each model drawn with this seed gave, by its digest, and the failures."""
     from hypothesis import HealthCheck, Phase, given, seed, settings
 
-    from tests.fuzz.loops import check_loop
-    from tests.fuzz.models import models
-    from tests.fuzz.soundness import check
-    from tests.fuzz.tubes import check_tubes
+    from scripts.fuzzer.loops import check_loop
+    from scripts.fuzzer.models import models
+    from scripts.fuzzer.soundness import check
+    from scripts.fuzzer.tubes import check_tubes
 
     results, failures = {}, []
     checks = dict(zip(KINDS, (check, check_loop, check_tubes), strict=True))

@@ -21,8 +21,8 @@ from drcbf_gym.agents import train
 from drcbf_gym.evaluation import evaluate
 from drcbf_gym.safety.parameters import call_at
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
-from tests.safety.imperfect import DT, MASS, NOISE, cart, push
-from tests.safety.simulated import Simulated
+from scripts.testbed.imperfect import DT, MASS, NOISE, cart, push
+from scripts.testbed.simulated import Simulated
 
 CAR, RADAR, DELAY = "DRCBF/ACC-v0", {"sensor_noise": (0.3, 0.2)}, {"action_delay": 2}
 CARS = {"exact": {}, "radar": RADAR, "delay": DELAY, "both": RADAR | DELAY}

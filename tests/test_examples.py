@@ -8,7 +8,7 @@ import pytest
 
 from drcbf_gym import Bounds, certify
 from drcbf_gym.wrappers import DRCBFWrapper
-from tests.safety.simulated import Simulated
+from scripts.testbed.simulated import Simulated
 
 FOLDER = Path(__file__).parents[1] / "examples"
 POLICIES = {

@@ -4,10 +4,10 @@ from collections import Counter
 
 from hypothesis import given, settings
 
-from tests.fuzz.loops import check_loop
-from tests.fuzz.models import models
-from tests.fuzz.soundness import check
-from tests.fuzz.tubes import check_tubes
+from scripts.fuzzer.loops import check_loop
+from scripts.fuzzer.models import models
+from scripts.fuzzer.soundness import check
+from scripts.fuzzer.tubes import check_tubes
 
 
 def test_no_random_model_gets_a_false_guarantee():

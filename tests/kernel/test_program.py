@@ -15,8 +15,8 @@ from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.jit import compiling, working_time
 from drcbf_gym.kernel.lowering import lower
 from drcbf_gym.kernel.program import LANES, WIDE_FROM, Program
+from scripts.testbed.plants import CART, draw
 from tests.kernel.test_intervals import CASES, UNARY
-from tests.safety.plants import CART, draw
 
 
 def test_lanes_equal_scalars_bit_for_bit():

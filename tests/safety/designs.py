@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from drcbf_gym import Bounds, System, design
-from tests.safety.simulated import Simulated
+from scripts.testbed.simulated import Simulated
 
 WALLS = {"walls": lambda x: 1 - abs(x[0])}  # its corner is more than a barrier can take
 

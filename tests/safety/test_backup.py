@@ -13,8 +13,8 @@ from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.backup.filter import BackupFilter
 from drcbf_gym.safety.filter_file import differences, digest
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
+from scripts.testbed.plants import draw
 from tests.safety.designs import PLANTS, WALLS, cart, designed, simulated
-from tests.safety.plants import draw
 
 
 def reckless(env, steps=400, period=70):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Ball, Bounds, BrakingCurve, SafetyFilter, System
-from tests.safety.plants import CART
+from scripts.testbed.plants import CART
 
 
 def cart(**changes):

@@ -16,7 +16,7 @@ from drcbf_gym import (
 )
 from drcbf_gym.safety.proof import search
 from drcbf_gym.safety.proof.enclosure import Enclosure
-from tests.safety.plants import CAR, CART, draw, gap, inside
+from scripts.testbed.plants import CAR, CART, draw, gap, inside
 
 UNIT = Bounds([-1], [1])
 

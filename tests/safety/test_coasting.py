@@ -23,10 +23,10 @@ from drcbf_gym.evaluation.adversary import BarrierGradients
 from drcbf_gym.kernel.graph import constant, variables
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
+from scripts.testbed.simulated import Simulated
+from scripts.testbed.tubes import verified
 from tests.safety.designs import WALLS
-from tests.safety.simulated import Simulated
 from tests.safety.test_backup import reckless
-from tests.safety.tubes import verified
 
 DT = 0.05
 SLED = System(

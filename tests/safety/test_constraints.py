@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 
 from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Ball, Bounds, BrakingCurve, SafetyFilter, System
-from tests.safety.plants import CART, JERK, UAV, draw, inside
+from scripts.testbed.plants import CART, JERK, UAV, draw, inside
 
 REFERENCE = json.loads(Path(__file__).with_name("rows.json").read_text())
 KINDS = ["hocbf", "kdrcbf", "rdrcbf"]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from drcbf_gym import KDRCBF, Bounds, DesignError, SafetyFilter, System, certify, design, tune
+from scripts.testbed.plants import draw
 from tests.safety.designs import PLANTS, WALLS, cart, designed
-from tests.safety.plants import draw
 
 SLOW_MACHINE = {"time_limit": 600}
 

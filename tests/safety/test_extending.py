@@ -21,8 +21,8 @@ from drcbf_gym import (
 from drcbf_gym.agents import SafetyLayer, load_run
 from drcbf_gym.evaluation import evaluate
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
+from scripts.testbed.plants import CART, draw, simulate
 from tests.agents.helpers import quick
-from tests.safety.plants import CART, draw, simulate
 from tests.wrappers.test_snapshot import LINE, Line
 
 

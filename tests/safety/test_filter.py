@@ -10,7 +10,7 @@ import pytest
 
 from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Bounds, SafetyFilter, Status, System
 from drcbf_gym.kernel import osqp_backend
-from tests.safety.plants import CAR, CART, UAV, draw, following, gap, inside
+from scripts.testbed.plants import CAR, CART, UAV, draw, following, gap, inside
 
 SAFE = [60.0, 20.0, 15.0]
 TIGHT = [25.0, 20.0, 15.0]

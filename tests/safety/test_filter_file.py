@@ -15,8 +15,8 @@ from drcbf_gym import KDRCBF, Bounds, SafetyFilter, StoredFileError, load_filter
 from drcbf_gym.safety import filter_file
 from drcbf_gym.safety.filter_file import differences, from_json, to_json
 from drcbf_gym.wrappers import SafetyWarning
-from tests.fuzz.models import models
-from tests.safety import plants
+from scripts.fuzzer.models import models
+from scripts.testbed import plants
 from tests.safety.test_escape import robot
 from tests.safety.test_extending import Cautious, Stopper
 

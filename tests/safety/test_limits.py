@@ -4,7 +4,7 @@ from scipy.linalg import expm
 
 from drcbf_gym import KDRCBF, Bounds, DesignError, SafetyFilter, System
 from drcbf_gym.safety import limits
-from tests.safety.plants import CART
+from scripts.testbed.plants import CART
 
 
 def never(*_):

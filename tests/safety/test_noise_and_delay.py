@@ -20,10 +20,10 @@ from drcbf_gym import (
 from drcbf_gym.safety.estimate import Estimator
 from drcbf_gym.safety.filter_file import differences
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
-from tests.safety.imperfect import CASES, DT, KINDS, NOISE, cart, guarded, plant, push
-from tests.safety.simulated import Simulated
+from scripts.testbed.imperfect import CASES, DT, KINDS, NOISE, cart, guarded, plant, push
+from scripts.testbed.simulated import Simulated
+from scripts.testbed.tubes import runge_kutta
 from tests.safety.test_escape import ROBOT, SIDESTEP
-from tests.safety.tubes import runge_kutta
 
 quietly = pytest.mark.filterwarnings("ignore::drcbf_gym.wrappers.SafetyWarning")
 ROOM = {"noise": 0.05, "biased noise": 0.07, "delay": 0.02, "all": 0.08}

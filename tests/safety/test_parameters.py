@@ -7,8 +7,8 @@ import pytest
 
 from drcbf_gym import KDRCBF, Bounds, SafetyFilter, Shield, Status, TracingError, certify, tune
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
-from tests.safety.imperfect import DT, KINDS, MASS, WALL, cart, guarded, plant, push
-from tests.safety.simulated import Simulated
+from scripts.testbed.imperfect import DT, KINDS, MASS, WALL, cart, guarded, plant, push
+from scripts.testbed.simulated import Simulated
 
 GIVEN = {"wall": [0.5], "mass": [1.0]}
 

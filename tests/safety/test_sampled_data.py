@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Bounds, SafetyFilter, Status, System, certify
-from tests.safety import plants
-from tests.safety.plants import CAR, CART, SERVO, UNICYCLE, draw, inside, simulate
+from scripts.testbed import plants
+from scripts.testbed.plants import CAR, CART, SERVO, UNICYCLE, draw, inside, simulate
 
 NAMES = ["CART", "PENDULUM", "UNICYCLE", "UAV", "JERK", "SERVO"]
 

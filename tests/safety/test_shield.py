@@ -7,7 +7,7 @@ import pytest
 
 from drcbf_gym import ObservedSystem, Observer, ObserverCBF, SafetyFilter, Shield
 from drcbf_gym.wrappers import ModelMismatchError, SafetyWarning
-from tests.safety.plants import CART
+from scripts.testbed.plants import CART
 
 DT, PUSH = 0.1, np.array([2.0])
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from drcbf_gym import KDRCBF, Bounds, Escape, SafetyFilter, Status, System, certify, load_filter
 from scripts.extra_effort import PLANTS, extra_effort
-from tests.safety.plants import (
+from scripts.testbed.plants import (
     CAR,
     CART,
     JERK,

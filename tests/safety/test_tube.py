@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from drcbf_gym import Ball, Bounds, System
 from drcbf_gym.safety.backup.tube import BROKEN, KEPT, LOST
-from tests.safety.tubes import runge_kutta, verified
+from scripts.testbed.tubes import runge_kutta, verified
 
 WIDE = Bounds([-100], [100])
 # A, B, H, K and the step

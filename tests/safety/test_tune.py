@@ -8,7 +8,7 @@ import drcbf_gym
 from drcbf_gym import HOCBF, KDRCBF, Bounds, BrakingCurve, SafetyFilter, System, certify, tune
 from drcbf_gym.safety import evolution, report
 from drcbf_gym.safety.proof import gain_search, search
-from tests.safety.plants import CAR, CART, PENDULUM, SERVO, draw, following, gap, inside
+from scripts.testbed.plants import CAR, CART, PENDULUM, SERVO, draw, following, gap, inside
 
 
 @pytest.mark.parametrize(

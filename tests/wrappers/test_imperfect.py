@@ -19,7 +19,7 @@ from drcbf_gym.wrappers import (
     SafetyWarning,
     estimate_model_error,
 )
-from tests.safety.imperfect import KINDS, NOISE, guarded, plant
+from scripts.testbed.imperfect import KINDS, NOISE, guarded, plant
 
 RADAR = {"sensor_noise": (0.3, 0.2), "action_delay": 2}
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import drcbf_gym
-from tests.fuzz.grammar import CORNERS, HIDDEN_JUMPS, JUMPS, SMOOTH, expressions
+from scripts.fuzzer.grammar import CORNERS, HIDDEN_JUMPS, JUMPS, SMOOTH, expressions
 
 REACH = 2.0  # of the domain, on each side of zero
 _LIMITS = [(-1, 1), (-1, 1), (-3, 3), (0, 1), (-2, 0), (-0.3, 5), (0, 0), (0.5, 0.5), (0.2, 1)]

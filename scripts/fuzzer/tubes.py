@@ -5,10 +5,10 @@ from collections import Counter
 
 import numpy as np
 
-from tests.fuzz.loops import Loop
-from tests.fuzz.models import REACH
-from tests.fuzz.soundness import disturbances_for, rates_of
-from tests.safety.tubes import verified
+from scripts.fuzzer.loops import Loop
+from scripts.fuzzer.models import REACH
+from scripts.fuzzer.soundness import disturbances_for, rates_of
+from scripts.testbed.tubes import verified
 
 _PLANS, _STEPS, _RUNS, _SUBSTEPS = 2, 6, 3, 8
 

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from drcbf_gym import Bounds, SafetyFilter, Shield
-from tests.fuzz.models import Model, _names
-from tests.fuzz.soundness import _persists, _proposals, _states, disturbances_for, rates_of
+from scripts.fuzzer.models import Model, _names
+from scripts.fuzzer.soundness import _persists, _proposals, _states, disturbances_for, rates_of
 
 _RUNS, _STEPS, _SUBSTEPS = 6, 25, 8
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from drcbf_gym import KDRCBF, Bounds, BrakingCurve, SafetyFilter, System
 from drcbf_gym.safety.backup.filter import BackupFilter, Tuning
-from tests.safety.simulated import Simulated
+from scripts.testbed.simulated import Simulated
 
 DT, NOISE = 0.05, Bounds([-0.01, -0.02], [0.01, 0.02])
 MASS, WALL = {"mass": Bounds([0.8], [1.2])}, {"wall": Bounds([0], [1])}

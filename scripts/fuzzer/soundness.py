@@ -10,7 +10,7 @@ from drcbf_gym import Ball
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.kernel.tracing import within_rounding
 from drcbf_gym.wrappers import SafetyWarning
-from tests.fuzz.models import REACH
+from scripts.fuzzer.models import REACH
 
 _STATES, _RUNS = 48, 10
 _SUBSTEPS, _LOOP_STEP, _LOOP_SECONDS = 8, 0.02, 1.2

@@ -1,0 +1,1 @@
+"""The soundness fuzzer: random models, and checks of their filters against plain simulations."""

@@ -1,0 +1,1 @@
+"""Plants and independent simulations, which the result scripts and the tests share."""
