@@ -137,8 +137,12 @@ class Adapter:
 
     def start(
         self, env: Any, read: Callable[[], Array], mask: Any, draw_again: Callable[[Any], None]
-    ) -> None:
-        """After a reset, of those in `mask` for a batch, draw again until each start is safe."""
+    ) -> Any:
+        """After a reset, of those in `mask` for a batch, draw again until each start is safe.
+
+        Returns how many starts were rejected, for each environment of a batch.
+        """
+        redrawn = np.zeros(np.shape(mask), np.int64)
         for attempt in range(1, RESET_ATTEMPTS + 1):
             x, values = read(), self.parameters(env)
             unsafe = ~np.asarray(self.shield.reset(x, mask, values)) & (
@@ -154,8 +158,10 @@ class Adapter:
                     f"at {last}, outside {names}. Start farther from that barrier and more slowly, "
                     "or give it larger gains."
                 )
+            redrawn += unsafe
             mask = None if mask is None else unsafe
             draw_again(mask)
+        return redrawn
 
     def note_states(self, read: Callable[[], Array], own: Callable[[], Any]) -> None:
         """Find out whether the filter's states are the environment's own."""

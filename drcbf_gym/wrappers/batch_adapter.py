@@ -144,11 +144,12 @@ class BatchAdapter(Adapter):
         self._members = members
         self._alarms = np.full(members.size, "", dtype=object)  # each env's own, as last seen
 
-    def restart(self, mask: np.ndarray, draw_again: Callable[[np.ndarray], None]) -> None:
-        """The masked environments have just been reset. Draw again those that start unsafe."""
+    def restart(self, mask: np.ndarray, draw_again: Callable[[np.ndarray], None]) -> np.ndarray:
+        """Draw again each masked environment that has just started unsafe, and say how often."""
         self._alarms[mask] = ""
-        self.start(self._members.env, self.states, mask, draw_again)
+        redrawn = self.start(self._members.env, self.states, mask, draw_again)
         self.note_states(self.states, self._own_states)
+        return redrawn
 
     def decide(self, actions: Any, active: np.ndarray) -> Decision:
         """An environment that is not active is about to be reset, and ignores its action."""

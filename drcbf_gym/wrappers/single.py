@@ -188,10 +188,13 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Reset, and draw again while the start is outside the safe set."""
+        """Reset, and draw again while the start is outside the safe set.
+
+        The info's `redrawn_starts` is the number of starts that were rejected.
+        """
         adapter, env, self._started = self._adapter, self.env, False
         results = [env.reset(seed=seed, options=options)]
-        adapter.start(
+        redrawn = adapter.start(
             env,
             lambda: adapter.state(env),
             None,
@@ -199,7 +202,8 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         )
         adapter.note_states(lambda: adapter.state(env), lambda: adapter.own_state(env))
         self._started = True
-        return results[-1]
+        observation, info = results[-1]
+        return observation, {**info, "redrawn_starts": int(redrawn)}
 
     def action(self, action: Any) -> Any:
         """The action that `step` would apply now."""

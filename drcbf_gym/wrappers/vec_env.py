@@ -76,14 +76,20 @@ class DRCBFVecEnv(VecEnvWrapper):
         return transition
 
     def _start(self, mask: np.ndarray, observations: Any, options: list[dict[str, Any]]) -> Any:
+        infos = list(self.venv.reset_infos)
+
         def draw_again(again: np.ndarray) -> None:
             for k in np.flatnonzero(again).tolist():
-                ((fresh, _),) = self.venv.env_method("reset", options=options[k] or None, indices=k)
+                ((fresh, infos[k]),) = self.venv.env_method(
+                    "reset", options=options[k] or None, indices=k
+                )
                 if isinstance(observations, np.ndarray):
                     observations[k] = fresh
                 else:
                     for key in fresh if isinstance(fresh, dict) else range(len(fresh)):
                         observations[key][k] = fresh[key]
 
-        self._adapter.restart(mask, draw_again)
+        redrawn = self._adapter.restart(mask, draw_again)
+        for k in np.flatnonzero(mask).tolist():
+            self.reset_infos[k] = {**infos[k], "redrawn_starts": int(redrawn[k])}
         return observations

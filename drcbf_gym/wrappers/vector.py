@@ -116,7 +116,8 @@ class DRCBFVectorWrapper(VectorWrapper):
                 if isinstance(fresh[key], np.ndarray):
                     info[key][again] = fresh[key][again]
 
-        self._adapter.restart(mask, draw_again)
+        info["redrawn_starts"] = self._adapter.restart(mask, draw_again)
+        info["_redrawn_starts"] = mask.copy()
         return observations
 
     def __setstate__(self, own: dict[str, Any]) -> None:
