@@ -8,8 +8,8 @@ from drcbf_gym.errors import (
     NoSafeStartError,
     StoredFileError,
     TracingError,
+    UntrustedFileError,
 )
-from drcbf_gym.legacy import keep_old_paths
 from drcbf_gym.loading import lazy_names
 from drcbf_gym.registration import register_envs
 
@@ -45,6 +45,7 @@ __all__ = [
     "StoredFileError",
     "System",
     "TracingError",
+    "UntrustedFileError",
     "Verdict",
     "certify",
     "design",
@@ -54,7 +55,6 @@ __all__ = [
 ]
 
 register_envs()
-keep_old_paths()
 
 # CasADi and numba take half a second to load, which `drcbf-gym --help` should not wait for.
 _PACKAGES = ("agents", "envs", "evaluation", "safety", "wrappers")

@@ -21,6 +21,10 @@ class StoredFileError(DRCBFError, ValueError):
     """A stored filter, run or episode is damaged, too large, too new, or for another Python."""
 
 
+class UntrustedFileError(StoredFileError):
+    """A stored file wants to run code, and was opened without `trust=True`."""
+
+
 class NoSafeStartError(DRCBFError, RuntimeError):
     """Every reset of an environment starts outside the safe set."""
 
@@ -39,6 +43,14 @@ class ModelMismatchError(DRCBFError, RuntimeError):
 
 class SafetyWarning(UserWarning):
     """A step is not guaranteed, or an assumption behind a proof has failed."""
+
+
+def untrusted(holder: str, wanted: str) -> UntrustedFileError:
+    shown = "".join(each if each.isprintable() else "?" for each in wanted)
+    return UntrustedFileError(
+        f"{holder} wants to run {shown}. If you trust the file as you would a program, open it "
+        "with --trust, or with trust=True in Python."
+    )
 
 
 def warn(message: str) -> None:

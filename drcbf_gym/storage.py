@@ -1,28 +1,42 @@
-"""Storing things: files that survive a crash, arguments as readable JSON, and checked pickles."""
+"""Storing things: files that survive a crash, text in any usual encoding, arguments as JSON."""
 
 import ast
 import base64
-import io
 import json
 import math
-import opcode
 import os
 import pickle
 import re
-import sys
-import types
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+import charset_normalizer
 import cloudpickle
 import numpy as np
 from filelock import FileLock, Timeout
 
 from drcbf_gym.errors import StoredFileError
+from drcbf_gym.unpickling import loads as loads
+from drcbf_gym.unpickling import unpickle
 
-LOCK = ".lock"
+LOCK = ".drcbf-gym.lock"  # it is emptied and deleted, so no file of the user's may have its name
+
+# Offered every encoding, the detector takes a lone µ in Windows-1252 for another alphabet.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+
+
+def text_of(content: bytes, name: str) -> str:
+    """A file's bytes as text, with no byte-order mark. `name` is what an error calls the file."""
+    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise ValueError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    return str(match)
+
+
+def read_text(path: Path) -> str:
+    return text_of(path.read_bytes(), str(path))
 
 
 @contextmanager
@@ -103,24 +117,22 @@ def encode(value: Any) -> Any:
         ) from error
 
 
-def decode(stored: Any) -> Any:
+def decode(stored: Any, *, trust: bool = False) -> Any:
+    """The value that `encode` was given. Without `trust`, one that holds code is refused."""
     if isinstance(stored, list):
-        return [decode(item) for item in stored]
+        return [decode(item, trust=trust) for item in stored]
     if not isinstance(stored, dict):
         return stored
-    if _PICKLE in stored:
-        try:
-            return loads(base64.b64decode(stored[_PICKLE]), f"The stored argument {stored[_TEXT]}")
-        except StoredFileError:
-            raise
-        except Exception as error:
-            raise StoredFileError(
-                f"The run's argument {stored[_TEXT]} cannot be restored ({error}). "
-                "Make the code that defines it importable."
-            ) from error
-    if _TEXT in stored:
-        return ast.literal_eval(stored[_TEXT])
-    return {key: decode(item) for key, item in stored.items()}
+    if _TEXT not in stored and _PICKLE not in stored:
+        return {key: decode(item, trust=trust) for key, item in stored.items()}
+    name = f"The stored argument {stored.get(_TEXT)!r:.200}"
+    try:
+        if _PICKLE not in stored:
+            return ast.literal_eval(stored[_TEXT])
+        pickled = base64.b64decode(stored[_PICKLE])
+    except (ValueError, SyntaxError, TypeError) as error:
+        raise StoredFileError(f"{name} is damaged ({error}). Restore it from a copy.") from error
+    return unpickle(pickled, name, trust=trust)
 
 
 def outline(stored: Any) -> Any:
@@ -138,37 +150,3 @@ def _is_literal(text: str) -> bool:
     except (ValueError, SyntaxError):
         return False
     return True
-
-
-def loads(pickled: bytes, name: str = "The pickle") -> Any:
-    """`pickle.loads`, which refuses a function from another Python. Calling it could abort."""
-
-    def code(*arguments: Any) -> types.CodeType:
-        if not _runs_here(next(each for each in arguments if isinstance(each, bytes))):
-            raise StoredFileError(
-                f"{name} holds a function that was saved by another version of Python, and this "
-                f"is {sys.version_info.major}.{sys.version_info.minor}. Open it with the version "
-                "that saved it. A function that is imported from a module has no such limit."
-            )
-        return types.CodeType(*arguments)
-
-    class Unpickler(pickle.Unpickler):
-        def find_class(self, module: str, attribute: str) -> Any:
-            found = super().find_class(module, attribute)
-            if module.startswith("cloudpickle") and attribute == "_builtin_type":
-                return lambda kind: code if kind == "CodeType" else found(kind)
-            return found
-
-    return Unpickler(io.BytesIO(pickled)).load()
-
-
-def _runs_here(bytecode: bytes) -> bool:
-    """A pickle does not say which Python wrote it, but each pads its instructions differently."""
-    padding, names, place = vars(opcode)["_inline_cache_entries"], set(), 0
-    while place < len(bytecode):
-        names.add(name := opcode.opname[bytecode[place]])
-        count = padding.get(name, 0) if isinstance(padding, dict) else padding[bytecode[place]]
-        place += 2 + 2 * count
-        if name not in opcode.opmap or any(bytecode[place - 2 * count : place]):
-            return False
-    return place == len(bytecode) and "RESUME" in names and "CACHE" not in names

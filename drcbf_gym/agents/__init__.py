@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from drcbf_gym.agents.layer import SafetyLayer
     from drcbf_gym.agents.replay import AppliedActionBuffer
     from drcbf_gym.agents.run import Run, load_run
+    from drcbf_gym.agents.sb3_files import load_sb3_policy, load_vec_normalize
     from drcbf_gym.agents.training import train
 
 __all__ = [
@@ -19,6 +20,8 @@ __all__ = [
     "SafetyCallback",
     "SafetyLayer",
     "load_run",
+    "load_sb3_policy",
+    "load_vec_normalize",
     "train",
 ]
 
@@ -29,6 +32,8 @@ _MODULES = {
     "SafetyCallback": "callback",
     "SafetyLayer": "layer",
     "load_run": "run",
+    "load_sb3_policy": "sb3_files",
+    "load_vec_normalize": "sb3_files",
     "train": "training",
 }
 __getattr__, __dir__ = lazy_names(

@@ -1,16 +1,15 @@
 """The run folder: its names, its format version, and opening its archives. It needs no torch."""
 
-import base64
 import json
 import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from drcbf_gym import legacy, storage
+from drcbf_gym import migrations
 from drcbf_gym.errors import StoredFileError
 
 FORMAT = 2
@@ -46,7 +45,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
     return parse_settings(path.read_bytes(), path)
 
 
-def parse_settings(text: bytes, path: Path) -> dict[str, Any]:
+def parse_settings(text: str | bytes, path: Path) -> dict[str, Any]:
     try:
         stored = json.loads(text)
     except ValueError as error:
@@ -64,7 +63,7 @@ def parse_settings(text: bytes, path: Path) -> dict[str, Any]:
         raise StoredFileError(
             f"{path} is damaged: it lacks {missing[0]!r}. Restore it from a copy."
         )
-    return legacy.run_settings(stored) if version == 1 else stored
+    return migrations.run_settings(stored) if version == 1 else stored
 
 
 @contextmanager
@@ -73,7 +72,7 @@ def open_archive(path: Path, remedy: str) -> Iterator[tuple[IO[bytes], zipfile.Z
     if not path.is_file():
         raise StoredFileError(f"{path} is missing. {remedy}")
     with path.open("rb") as file:
-        members = _members(file, path, remedy)
+        members = members_of(file, path, remedy)
         if SETTINGS_MEMBER not in members.namelist():
             raise ValueError(
                 f"{path} was not written by drcbf-gym's training. "
@@ -85,10 +84,10 @@ def open_archive(path: Path, remedy: str) -> Iterator[tuple[IO[bytes], zipfile.Z
 def is_plain(path: Path) -> bool:
     """Whether Stable-Baselines3 alone has written this archive."""
     with path.open("rb") as file:
-        return SETTINGS_MEMBER not in _members(file, path, "Restore it from a copy.").namelist()
+        return SETTINGS_MEMBER not in members_of(file, path, "Restore it from a copy.").namelist()
 
 
-def _members(file: IO[bytes], path: Path, remedy: str) -> zipfile.ZipFile:
+def members_of(file: IO[bytes], path: Path, remedy: str) -> zipfile.ZipFile:
     try:
         members = zipfile.ZipFile(file)
         if damaged := members.testzip():
@@ -98,22 +97,4 @@ def _members(file: IO[bytes], path: Path, remedy: str) -> zipfile.ZipFile:
             raise zipfile.BadZipFile("its table of contents is lost")
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise StoredFileError(f"{path} is truncated or damaged ({error}). {remedy}") from error
-    # SB3 unpickles these by itself, and calls some of them at once.
-    for name, pickled in _pickles(members):
-        try:
-            storage.loads(pickled, f"The {name} in {path}")
-        except StoredFileError:
-            raise
-        except Exception:  # loading the model will meet this too, and explain it
-            continue
     return members
-
-
-def _pickles(members: zipfile.ZipFile) -> list[tuple[str, bytes]]:
-    """Those of SB3's pickles that hold a function's code."""
-    found = {}
-    with suppress(KeyError, ValueError, TypeError, AttributeError):  # it is not SB3's at all
-        for name, value in json.loads(members.read("data")).items():
-            if isinstance(value, dict) and ":serialized:" in value:
-                found[name] = base64.b64decode(value[":serialized:"])
-    return [(name, pickled) for name, pickled in found.items() if b"CodeType" in pickled]

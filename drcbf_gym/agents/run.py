@@ -34,10 +34,11 @@ class Run:
         model: BaseAlgorithm,
         settings: dict[str, Any],
         statistics: dict[str, Any],
-        filter_members: dict[str, bytes],
+        kept: folder.KeptFilter,
+        trust: bool,
     ) -> None:
         self.model, self.settings = model, settings
-        self._statistics, self._kept = statistics, folder.KeptFilter(filter_members)
+        self._statistics, self._kept, self._trust = statistics, kept, trust
 
     @property
     def safety_filter(self) -> Filter | None:
@@ -97,12 +98,8 @@ class Run:
 
     def _build_env(self, env_args: dict[str, Any]) -> gym.Env:
         settings = self.settings
-        return build_env(
-            settings["env_id"],
-            settings["method"],
-            settings["penalty"],
-            stored_env_args(settings, env_args),
-        )
+        env_args = stored_env_args(settings, env_args, "The run", trust=self._trust)
+        return build_env(settings["env_id"], settings["method"], settings["penalty"], env_args)
 
     def _changes(self, env: gym.Env) -> list[str]:
         try:
@@ -111,12 +108,17 @@ class Run:
             return [f"the two cannot be compared ({error})"]
 
 
-def load_run(path: str | os.PathLike[str]) -> Run:
+def load_run(path: str | os.PathLike[str], *, trust: bool = False) -> Run:
     """Load a run folder, or its `model.zip` alone. No environment is made.
 
-    Loading runs code that is stored in the model: load only runs that you trust.
+    Args:
+        path: The folder or the zip.
+        trust: Let the run execute the code that it holds or names, here and in `make_env`: a
+            function or a class of your own, or the module of an env that is not yet registered.
 
-    Raises ValueError if the model is missing or damaged, or the run is of a newer format.
+    Raises:
+        UntrustedFileError: The run wants to execute code, and `trust` is false.
+        StoredFileError: The model is missing or damaged, or the run is of a newer format.
     """
     path = Path(path).expanduser()
     remedy = "Give a run folder or the model.zip of one."
@@ -126,9 +128,12 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         remedy = "Restore it from a copy, or have `drcbf-gym train --resume` write it again."
     with archive.open_archive(path, remedy) as (file, members):
         settings = archive.parse_settings(members.read(archive.SETTINGS_MEMBER), path)
+        kept = folder.KeptFilter(members, trust=trust)
         # Given its seed, SB3 would reseed the caller's global generators.
-        model = folder.load_model(file, settings["algo"], device="cpu", seed=None)
+        model = folder.load_model(
+            file, settings["algo"], kept, trust=trust, device="cpu", seed=None
+        )
         if settings.get("layer"):
             drop_state(model)
         statistics = json.loads(members.read(archive.NORMALIZATION_MEMBER))
-        return Run(model, settings, statistics, folder.read_filter_members(members))
+        return Run(model, settings, statistics, kept, trust)

@@ -13,6 +13,7 @@ from drcbf_gym import storage
 from drcbf_gym.agents import archive
 from drcbf_gym.envs import SafetyTask
 from drcbf_gym.envs.task import files_among, task_of, with_full_paths
+from drcbf_gym.loading import check_stored_env
 from drcbf_gym.safety.checks import not_negative, whole
 from drcbf_gym.wrappers.factory import make_env, making
 
@@ -107,27 +108,35 @@ def new_settings(given: dict[str, Any]) -> Settings:
     return settings
 
 
-def with_config(path: Path, given: dict[str, Any]) -> dict[str, Any]:
+def with_config(path: Path, given: dict[str, Any], *, trust: bool) -> dict[str, Any]:
     """The arguments in a JSON or TOML file, or in a run's settings.json, overruled by `given`."""
-    content, names = path.expanduser().read_bytes(), [f.name for f in fields(Settings)]
+    text, names = storage.read_text(path.expanduser()), [f.name for f in fields(Settings)]
     names.remove("files")
     try:
         parse: Any = tomllib.loads if path.suffix.lower() == ".toml" else json.loads
-        stored = parse(content.decode("utf-8-sig"))
+        stored = parse(text)
     except ValueError as error:
         raise ValueError(f"{path} is neither JSON nor a .toml file ({error}).") from error
     if not isinstance(stored, dict):
         raise ValueError(f"{path} must hold the arguments by name, not a {type(stored).__name__}.")
     if "kind" in stored:
-        stored = archive.parse_settings(content, path)
+        stored = archive.parse_settings(text, path)
     elif unknown := stored.keys() - names:
         raise ValueError(f"{path} sets {min(unknown)!r}. It may set {', '.join(names)}.")
     for name in ("env_args", "algo_args"):
         if not isinstance(stored.setdefault(name, {}), dict):
             raise ValueError(f"{name} in {path} must be a table of arguments by name.")
-    found = {name: storage.decode(stored[name]) for name in names if name in stored}
+    found = {
+        name: storage.decode(stored[name], trust=trust)
+        for name in names
+        if name in stored and name != "env_args"
+    }
+    named = given["env_id"]
+    stored["env_id"] = named or found.get("env_id", "")
     merged = {
-        "env_args": stored_env_args(stored, given["env_args"] or {}),
+        "env_args": stored_env_args(
+            stored, given["env_args"] or {}, str(path), trust=trust, named=named
+        ),
         "algo_args": _merged(found["algo_args"], given["algo_args"] or {}),
     }
     return found | {name: value for name, value in given.items() if value is not None} | merged
@@ -140,23 +149,41 @@ def preset_for(task: SafetyTask | None, algo: str) -> dict[str, Any]:
     return _USUAL | _checked(preset)
 
 
-def stored_env_args(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """A run's env arguments, with some replaced. A file's options go with it."""
+def stored_env_args(
+    stored: dict[str, Any],
+    given: dict[str, Any],
+    holder: str = "The run",
+    *,
+    trust: bool = False,
+    named: Any = None,
+) -> dict[str, Any]:
+    """A run's env arguments, with some replaced. A file's options go with it.
+
+    The run's env id and its own arguments are checked, as by `check_stored_env`.
+    """
     files = stored.get("files", {})
     dropped = {
         *given,
         *(each for name in given.keys() & files.keys() for each in files[name]["options"]),
     }
-    saved = stored["env_args"].items()
-    return {name: storage.decode(value) for name, value in saved if name not in dropped} | given
+    saved = {
+        name: storage.decode(value, trust=trust)
+        for name, value in stored["env_args"].items()
+        if name not in dropped
+    }
+    check_stored_env(str(stored["env_id"]), saved, holder, trust=trust, named=named)
+    return saved | given
 
 
-def resumed_settings(stored: dict[str, Any], given: dict[str, Any]) -> Settings:
+def resumed_settings(stored: dict[str, Any], given: dict[str, Any], *, trust: bool) -> Settings:
     """The saved run's settings. An argument that contradicts them is refused."""
     given = _checked(given)
+    names = [each.name for each in fields(Settings) if each.name in stored]
     saved = Settings(
-        **{f.name: storage.decode(stored[f.name]) for f in fields(Settings) if f.name in stored}
+        **_checked({name: storage.decode(stored[name], trust=trust) for name in names})
     )
+    unnamed = {k: v for k, v in saved.env_args.items() if k not in given.get("env_args", {})}
+    check_stored_env(saved.env_id, unnamed, "The run", trust=trust, named=given.get("env_id"))
     changes = {name: given.pop(name) for name in _FREE_ON_RESUME if name in given}
     for name, kept in saved.files.items():  # a file may have moved, but must say the same
         path = given.get("env_args", {}).pop(name, saved.env_args[name])

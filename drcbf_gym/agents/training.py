@@ -38,6 +38,7 @@ def train(
     env_args: dict[str, Any] | None = None,
     algo_args: dict[str, Any] | None = None,
     resume: bool = False,
+    trust: bool = False,
     checkpoint_every: int | None = None,
     subprocesses: bool | None = None,
     threads: int | None = None,
@@ -65,6 +66,7 @@ def train(
         algo_args: Keyword arguments for the SB3 algorithm, merged into the preset's. A number as
             `action_noise` is the standard deviation of Gaussian noise.
         resume: Continue from the last checkpoint in `out`, or start if it has no run yet.
+        trust: Let the run that is resumed execute the code that it holds or names.
         checkpoint_every: Steps between checkpoints.
         subprocesses: Give each env a process of its own.
         threads: Torch's threads while training.
@@ -103,9 +105,9 @@ def train(
         if resume and not found and env_id is None:
             raise ValueError(f"{out} holds no run to resume. Check the path.")
         stored = archive.read_settings(out) if found else None
-        settings = resumed_settings(stored, given) if stored else new_settings(given)
+        settings = resumed_settings(stored, given, trust=trust) if stored else new_settings(given)
         try:
-            return _train(out, settings, callbacks, progress)
+            return _train(out, settings, callbacks, progress, trust)
         except Exception:
             if not found and archive.CHECKPOINT not in archive.contents(out):
                 archive.discard(out)
@@ -113,17 +115,18 @@ def train(
 
 
 def _train(
-    out: Path, settings: Settings, callbacks: Sequence[BaseCallback], progress: bool
+    out: Path, settings: Settings, callbacks: Sequence[BaseCallback], progress: bool, trust: bool
 ) -> dict[str, Any]:
     gamma = checked_arguments(settings).get("gamma", 0.99)
-    # Built here first, as a worker process could not tell us what is wrong with it.
-    trial = build_env(settings.env_id, settings.method, settings.penalty, settings.env_args)
     is_resumed = bool(
         {archive.CHECKPOINT, archive.MODEL, archive.SUMMARY} & {*archive.contents(out)}
     )
+    kept = folder.kept_filter(out, trust=trust) if is_resumed else None
+    # Built here first, as a worker process could not tell us what is wrong with it.
+    trial = build_env(settings.env_id, settings.method, settings.penalty, settings.env_args)
     with closing(trial):
-        if is_resumed:
-            _check_same_filter(out, trial)
+        if kept:
+            _check_same_filter(kept, trial)
         filter_members = folder.filter_members(trial)
         layer_kwargs = WithState(trial).policy_kwargs if settings.layer else {}
     with ExitStack() as stack:
@@ -132,8 +135,8 @@ def _train(
         gate = Gate(build_vec_env(settings))
         stack.callback(_close, gate)
         envs = normalized(gate, settings.normalize, gamma)
-        if is_resumed:
-            model, saved = folder.load_checkpoint(out, settings, envs)
+        if kept:
+            model, saved = folder.load_checkpoint(out, settings, envs, kept, trust=trust)
         else:  # new, or killed before its first checkpoint
             model, saved = new_model(settings, envs, layer_kwargs), None
         if model.num_timesteps > settings.steps:
@@ -153,9 +156,9 @@ def _train(
     return learning.saved_summary
 
 
-def _check_same_filter(out: Path, env: gym.Env) -> None:
+def _check_same_filter(kept: folder.KeptFilter, env: gym.Env) -> None:
     """A run's counts are those of one filter, so a resume must find the same one."""
-    if found := folder.kept_filter(out).changes(env):
+    if found := kept.changes(env):
         raise ValueError(
             f"The run's filter is not the one that its environment has now: {'; '.join(found)}. "
             "Restore the environment's code, or start a new run in another folder."

@@ -40,6 +40,10 @@ EnvArgs = Annotated[
     list[str] | None,
     typer.Option("--env-arg", metavar="KEY=VALUE", help="Any env argument. Repeat for more."),
 ]
+Trust = Annotated[
+    bool,
+    typer.Option("--trust", help="Let the files that are opened run the code that they hold."),
+]
 
 _WORDS = {"true": True, "false": False, "null": None, "inf": float("inf"), "-inf": float("-inf")}
 # Two characters or more before the colon, unlike a Windows drive.

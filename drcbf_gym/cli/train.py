@@ -62,6 +62,7 @@ def train(
     config: Annotated[
         Path | None, _text("FILE", "Options in JSON or TOML, or a run's settings.json.")
     ] = None,
+    trust: options.Trust = False,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Train an agent behind the safety filter.
@@ -74,7 +75,9 @@ def train(
             env_arg, lead, lead_unit, lead_column, disturbance, lead_time_column, lead_time_unit
         )
         algo_args = options.parse_pairs(algo_arg, "--algo-arg")
-        allow_local_imports()  # for module:id, and for what a resumed run refers to
+        # Only if asked: the current directory may be a stranger's run folder.
+        if trust or ":" in (env_id or ""):
+            allow_local_imports()
 
         from drcbf_gym.agents import settings, training
 
@@ -96,9 +99,11 @@ def train(
             "threads": threads,
         }
         if config is not None:
-            given = settings.with_config(config, given)
+            given = settings.with_config(config, given, trust=trust)
         try:
-            summary = training.train(**given, out=out, resume=resume, progress=not quiet)
+            summary = training.train(
+                **given, out=out, resume=resume, trust=trust, progress=not quiet
+            )
         except training.Interrupted as stop:
             typer.echo(describe(stop.summary, out))
             if not stop.summary["finished"]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from drcbf_gym import legacy, storage
+from drcbf_gym import migrations, storage
 from drcbf_gym.envs.action_map import ActionMap
 from drcbf_gym.safety import Bounds, Filter
 
@@ -173,7 +173,7 @@ def task_of(env: Any) -> SafetyTask | None:
 
 def files_among(env_args: dict[str, Any], task: SafetyTask | None) -> dict[str, list[str]]:
     """The arguments that name files, each with those that say how to read it."""
-    known = task.file_arguments if task else legacy.file_arguments(env_args)
+    known = task.file_arguments if task else migrations.file_arguments(env_args)
     return {name: list(options) for name, options in known.items() if name in env_args}
 
 

@@ -90,11 +90,13 @@ def test_crash_keeps_the_checkpoint_and_resume_hides_the_lost_logs(tmp_path):
 def test_finished_run_can_be_extended_but_not_shortened(tmp_path):
     quick(tmp_path, normalize="both", env_args={"push": lambda: 50.0})
     before = weights(tmp_path), load_run(tmp_path).predict(np.ones(2))[0]
-    assert quick(tmp_path, resume=True)["steps"] == 96 and not STEPS
+    assert quick(tmp_path, resume=True, trust=True)["steps"] == 96 and not STEPS
     assert (weights(tmp_path), load_run(tmp_path).predict(np.ones(2))[0]) == before
     with pytest.raises(ValueError, match="already taken 96"):
-        train(out=tmp_path, resume=True, steps=50)
-    assert train(out=tmp_path, resume=True, steps=120)["violations"] == 120  # still pushed
+        train(out=tmp_path, resume=True, trust=True, steps=50)
+    assert (
+        train(out=tmp_path, resume=True, trust=True, steps=120)["violations"] == 120
+    )  # still pushed
 
 
 @pytest.mark.parametrize(

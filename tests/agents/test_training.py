@@ -62,7 +62,7 @@ def test_settings_and_env_arguments_can_be_overridden(tmp_path):
     policy_kwargs = {"net_arch": [3], "activation_fn": torch.nn.ELU}
     algo_args = {"gamma": 0.5, "learning_rate": lambda left: left, "policy_kwargs": policy_kwargs}
     quick(tmp_path, algo_args=algo_args, env_args={"length": 7})
-    model = load_run(tmp_path).model
+    model = load_run(tmp_path, trust=True).model
     assert model.gamma == 0.5 and model.policy.activation_fn is torch.nn.ELU
     assert model.batch_size == 128
     assert max(step["time"] for step in STEPS) == 7

@@ -104,7 +104,7 @@ def test_a_new_filter_is_evaluated_trained_behind_and_never_proved(tmp_path):
     assert evaluate(wrapped, methods="none", **options)["violations"] > 0
     gym.register("Stopper-v0", wrapped, disable_env_checker=True)
     assert quick(tmp_path, env_id="Stopper-v0", steps=32)["steps_not_guaranteed"] == 0
-    assert isinstance(load_run(tmp_path).safety_filter, Stopper)
+    assert isinstance(load_run(tmp_path, trust=True).safety_filter, Stopper)
     assert certify(Stopper()).verdict == "unknown"
 
 
