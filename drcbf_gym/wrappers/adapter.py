@@ -38,7 +38,7 @@ _REPEATERS = {
 # What `gym.make` puts around an environment, with their base classes.
 _PLAIN_WRAPPERS = {"OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "RecordConstructorArgs"}
 _PLAIN_WRAPPERS |= {"Wrapper", "Env", "Generic", "object"}
-ACTION_WRAPPER = "an ActionWrapper"
+_ACTION_WRAPPER = "an ActionWrapper"
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ def member_of(env: Any) -> Member:
         name = type(wrapper).__name__
         wrappers |= {kind.__name__: name for kind in type(wrapper).__mro__}
         if isinstance(wrapper, ActionWrapper | VectorActionWrapper):
-            wrappers[ACTION_WRAPPER] = name
+            wrappers[_ACTION_WRAPPER] = name
     inner = env.unwrapped
     return Member(type(inner).__name__, task_of(env), getattr(inner, "dt", None), wrappers)
 
@@ -258,7 +258,7 @@ def wrong_order(wrappers: dict[str, str], has_task: bool) -> str:
             "with one filter that has all the barriers (a Safe id is wrapped already)"
         )
     # Without a task, the user's model may well describe the environment with that wrapper on.
-    suspects: Iterable[str] = [*_REPEATERS, *[ACTION_WRAPPER] * has_task]
+    suspects: Iterable[str] = [*_REPEATERS, *[_ACTION_WRAPPER] * has_task]
     for name in (wrappers[kind] for kind in suspects if kind in wrappers):
         return f"{name} changes or repeats the filtered action. Put it outside DRCBFWrapper"
     return ""

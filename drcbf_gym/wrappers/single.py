@@ -89,7 +89,7 @@ class SingleAdapter(Adapter):
 
         (guaranteed, alarm, in_domain), error = self.check(
             self.state(env),
-            cost=info.get("cost", 0.0) if task else 0.0,
+            cost=info.get("cost", 0.0),
             alarm=getattr(plant, task.alarm) if task and task.alarm else "",
             may_have_saturated=may_saturate,
         )

@@ -1,21 +1,24 @@
 """The wrapper for Stable-Baselines3's vector environments. Importing it loads torch."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from gymnasium.vector.utils import concatenate, create_empty_array
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
 from drcbf_gym.safety import Filter
 from drcbf_gym.wrappers.adapter import StateReader
-from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Decision, Members
+from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Decision
+from drcbf_gym.wrappers.members import Members
 
 
 class DRCBFVecEnv(VecEnvWrapper):
     """`DRCBFWrapper` for an SB3 `VecEnv`, with one call to the filter for all of its envs.
 
     It takes the same arguments. Here `state` and `parameters` are functions of the `VecEnv`, as for
-    `DRCBFVectorWrapper`. SB3 resets an env within its last step, so the monitor does not see how
-    that one ends.
+    `DRCBFVectorWrapper`. It steps the envs itself, since SB3 would reset one before the monitor had
+    seen how its episode ends.
     """
 
     def __init__(
@@ -35,6 +38,12 @@ class DRCBFVecEnv(VecEnvWrapper):
                 f"A start that is drawn again would bypass {type(venv).__name__}. Put DRCBFVecEnv "
                 "directly on the DummyVecEnv or SubprocVecEnv, and other wrappers outside it."
             )
+        if type(venv).step_wait not in (DummyVecEnv.step_wait, SubprocVecEnv.step_wait):
+            raise ValueError(
+                f"DRCBFVecEnv steps the envs itself, which would bypass {type(venv).__name__}'s "
+                "own step. Put it on a DummyVecEnv or a SubprocVecEnv, or wrap each env in "
+                "DRCBFWrapper."
+            )
         super().__init__(venv)
         members, space = Members(venv), venv.action_space
         binding = members.bind(space, method, safety_filter, state is not None, env_dt)
@@ -49,47 +58,64 @@ class DRCBFVecEnv(VecEnvWrapper):
 
     def reset(self) -> Any:
         """Reset, and draw again each start that is outside the safe set."""
-        options = list(self.venv._options)
-        return self._start(self._everyone, self.venv.reset(), options)
+        options, observations = list(self.venv._options), self.venv.reset()
+        self.reset_infos = list(self.venv.reset_infos)
+        return self._start(self._everyone, observations, options)
 
     def step_async(self, actions: np.ndarray) -> None:
         self._decision = self._adapter.decide(actions, self._everyone)
-        self.venv.step_async(self._decision.applied.copy())
 
     def step_wait(self) -> Any:
-        adapter, decision = self._adapter, self._decision
+        adapter, decision, space = self._adapter, self._decision, self.observation_space
         assert decision is not None, "step_async comes first"
-        observations, rewards, dones, infos = self.venv.step_wait()
-        added, error = adapter.review(
-            decision, rewards, [info.get("cost", 0.0) for info in infos], ~dones
-        )
+        results = _step_without_reset(self.venv, decision.applied.copy())
+        seen, rewards, terminated, truncated, infos = zip(*results, strict=True)
+        empty: Any = create_empty_array(space, self.num_envs)
+        observations = concatenate(space, seen, empty)
+        dones = np.logical_or(terminated, truncated)
+        costs = [info.get("cost", 0.0) for info in infos]
+        added, error = adapter.review(decision, rewards, costs, self._everyone)
         columns = [each.tolist() if each.ndim == 1 else each for each in added.values()]
-        for info, *values in zip(infos, *columns, strict=True):
-            info.update(zip(added, values, strict=True))
+        for k, values in enumerate(zip(*columns, strict=True)):
+            infos[k].update(zip(added, values, strict=True))
+            infos[k]["TimeLimit.truncated"] = truncated[k] and not terminated[k]
+            if dones[k]:
+                infos[k]["terminal_observation"] = seen[k]
         if dones.any():
-            observations = self._start(dones, observations, [{}] * self.num_envs)
-        rewards = (rewards - adapter.penalty * decision.corrections).astype(rewards.dtype)
-        transition = observations, rewards, dones, infos
+            options: list[dict[str, Any]] = [{}] * self.num_envs
+            self._reset(dones, observations, options)
+            self._start(dones, observations, options)
+        shaped = added["task_reward"] - adapter.penalty * decision.corrections
+        transition = observations, shaped.astype(np.float32), dones, list(infos)
         if error:
             error.transition = transition
             raise error
         return transition
 
     def _start(self, mask: np.ndarray, observations: Any, options: list[dict[str, Any]]) -> Any:
-        infos = list(self.venv.reset_infos)
-
-        def draw_again(again: np.ndarray) -> None:
-            for k in np.flatnonzero(again).tolist():
-                ((fresh, infos[k]),) = self.venv.env_method(
-                    "reset", options=options[k] or None, indices=k
-                )
-                if isinstance(observations, np.ndarray):
-                    observations[k] = fresh
-                else:
-                    for key in fresh if isinstance(fresh, dict) else range(len(fresh)):
-                        observations[key][k] = fresh[key]
-
-        redrawn = self._adapter.restart(mask, draw_again)
+        redrawn = self._adapter.restart(
+            mask, lambda again: self._reset(again, observations, options)
+        )
         for k in np.flatnonzero(mask).tolist():
-            self.reset_infos[k] = {**infos[k], "redrawn_starts": int(redrawn[k])}
+            self.reset_infos[k] = {**self.reset_infos[k], "redrawn_starts": int(redrawn[k])}
         return observations
+
+    def _reset(self, mask: np.ndarray, observations: Any, options: list[dict[str, Any]]) -> None:
+        """Reset the masked environments, and put what they observe into their rows."""
+        for k in np.flatnonzero(mask).tolist():
+            given = {"options": options[k]} if options[k] else {}
+            ((fresh, self.reset_infos[k]),) = self.venv.env_method("reset", indices=k, **given)
+            if isinstance(observations, np.ndarray):
+                observations[k] = fresh
+            else:
+                for key in fresh if isinstance(fresh, dict) else range(len(fresh)):
+                    observations[key][k] = fresh[key]
+
+
+def _step_without_reset(venv: Any, actions: np.ndarray) -> list[Any]:
+    if isinstance(venv, DummyVecEnv):  # copied as SB3 does, since an env may reuse its arrays
+        return [deepcopy(env.step(each)) for env, each in zip(venv.envs, actions, strict=True)]
+    # `env_method` gives every worker the same arguments, or else runs them one after the other.
+    for remote, action in zip(venv.remotes, actions, strict=True):
+        remote.send(("env_method", ("step", (action,), {})))
+    return [remote.recv() for remote in venv.remotes]

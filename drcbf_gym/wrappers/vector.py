@@ -1,5 +1,7 @@
 """The wrapper for Gymnasium's vector environments."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +14,8 @@ from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, Rec
 
 from drcbf_gym.safety import Filter
 from drcbf_gym.wrappers.adapter import StateReader
-from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Members
+from drcbf_gym.wrappers.batch_adapter import BatchAdapter
+from drcbf_gym.wrappers.members import Members
 from drcbf_gym.wrappers.single import NO_COST, DRCBFWrapper
 
 
@@ -80,7 +83,8 @@ class DRCBFVectorWrapper(VectorWrapper):
         """Reset, and draw again each start that is outside the safe set."""
         everyone = np.ones(self.num_envs, dtype=bool)
         mask = (options or {}).get("reset_mask", everyone)
-        observations, info = self.env.reset(seed=seed, options=options and dict(options))
+        with self._leaving_alone(np.logical_not(mask) & (self._active is not None)):
+            observations, info = self.env.reset(seed=seed, options=options and dict(options))
         active, self._active = self._active, None
         observations = self._start(mask, observations, info, options or {})
         self._active = everyone if active is None else active | mask
@@ -111,7 +115,8 @@ class DRCBFVectorWrapper(VectorWrapper):
     ) -> Any:
         def draw_again(again: np.ndarray) -> None:
             nonlocal observations
-            observations, fresh = _redrawn(self.env, {**options, "reset_mask": again.copy()})
+            with self._leaving_alone(~again):
+                observations, fresh = _redrawn(self.env, {**options, "reset_mask": again.copy()})
             for key in fresh.keys() & info.keys():
                 if isinstance(fresh[key], np.ndarray):
                     info[key][again] = fresh[key][again]
@@ -119,6 +124,27 @@ class DRCBFVectorWrapper(VectorWrapper):
         info["redrawn_starts"] = self._adapter.restart(mask, draw_again)
         info["_redrawn_starts"] = mask.copy()
         return observations
+
+    @contextmanager
+    def _leaving_alone(self, others: np.ndarray) -> Iterator[None]:
+        """Refuse to go on if a partial reset within this has moved the other environments too."""
+        if not others.any():
+            yield
+            return
+        states = self._adapter.states
+        before = states()
+        yield
+        before, after = before[others], states()[others]
+        is_same = partial(np.array_equal, equal_nan=True)
+        # A reader that adds fresh noise at each call gives no evidence.
+        if not is_same(before, after) and is_same(after, states()[others]):
+            self._active = None
+            raise ValueError(
+                f"{self.env} ignores the option reset_mask and resets all of its environments, so "
+                "a start outside the safe set cannot be drawn again. Make it with "
+                'gym.make_vec(..., vectorization_mode="sync"), and let any wrapper of your own '
+                "pass the options of a reset on."
+            )
 
     def __setstate__(self, own: dict[str, Any]) -> None:
         if "_batch" in own:  # pickled before there was a shield

@@ -1,15 +1,16 @@
 """One suite over the three wrappers, which must judge every step alike."""
 
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common import atari_wrappers
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
-from drcbf_gym import HOCBF, KDRCBF, Bounds
+from drcbf_gym import HOCBF, KDRCBF, Bounds, SafetyFilter, SafetyTask
 from drcbf_gym.wrappers import (
     DRCBFVecEnv,
     DRCBFVectorWrapper,
@@ -17,8 +18,7 @@ from drcbf_gym.wrappers import (
     ModelMismatchError,
     SafetyWarning,
 )
-from drcbf_gym.wrappers.batch_adapter import MARKS
-from tests.wrappers.boat import Boat, quay
+from tests.wrappers.boat import MODEL, Boat, quay
 
 
 class Single:
@@ -53,8 +53,10 @@ class InAnotherProcess(Vector):
 
 
 class SB3(Vector):
+    kind = DummyVecEnv
+
     def __init__(self, make, **options):
-        self.env = DRCBFVecEnv(DummyVecEnv([make]), **options)
+        self.env = DRCBFVecEnv(self.kind([make]), **options)
         self.env.seed(0)
         self.env.reset()
 
@@ -62,7 +64,11 @@ class SB3(Vector):
         return transition[1][0], transition[3][0]
 
 
-@pytest.fixture(params=[Single, Vector, InAnotherProcess, SB3])
+class SB3InAnotherProcess(SB3):
+    kind = staticmethod(partial(SubprocVecEnv, start_method="fork"))
+
+
+@pytest.fixture(params=[Single, Vector, InAnotherProcess, SB3, SB3InAnotherProcess])
 def wrap(request):
     made = []
 
@@ -140,12 +146,16 @@ def test_a_baseline_is_never_guaranteed_and_needs_no_warning(wrap):
         ({}, partial(gym.wrappers.StickyAction, repeat_action_probability=0.0)),
         ({}, lambda env: gym.wrappers.TransformAction(env, lambda a: a, None)),
         ({}, DRCBFWrapper),
+        ({}, gym.wrappers.MaxAndSkipObservation),
+        ({}, atari_wrappers.MaxAndSkipEnv),
+        ({}, lambda env: gym.wrappers.RepeatAction(env, 2)),
     ],
 )
 def test_what_voids_the_guarantee_is_said_at_once(wrap, options, around):
     with pytest.warns(SafetyWarning, match="No step will be guaranteed"):
         env = wrap(options, around)
-    assert not env.step(0)[1]["guaranteed"]
+    with warnings.catch_warnings(action="ignore", category=SafetyWarning):  # a repeat's alarm
+        assert not env.step(0)[1]["guaranteed"]
 
 
 @pytest.mark.parametrize("action", [np.nan, np.inf])
@@ -156,16 +166,69 @@ def test_a_bad_action_is_refused_and_the_episode_goes_on(wrap, action):
     assert env.step(0)[1]["guaranteed"]
 
 
-@pytest.mark.parametrize(
-    ("kind", "around"),
-    [
-        ("DRCBFWrapper", DRCBFWrapper),
-        ("StickyAction", lambda env: gym.wrappers.StickyAction(env, 0.1)),
-        ("MaxAndSkipObservation", gym.wrappers.MaxAndSkipObservation),
-        ("MaxAndSkipObservation", atari_wrappers.MaxAndSkipEnv),
-        ("RepeatAction", lambda env: gym.wrappers.RepeatAction(env, 2)),
-    ],
-)
-def test_the_marks_of_a_wrapper_in_another_process_are_really_its_own(kind, around):
-    assert all(map(around(Boat()).has_wrapper_attr, MARKS[kind]))
-    assert not any(map(gym.wrappers.TimeLimit(Boat(), 9).has_wrapper_attr, MARKS[kind]))
+def pose(env):
+    env = env.unwrapped
+    return env.pose if isinstance(env, gym.Env) else env.get_attr("pose")
+
+
+class Undescribed(Boat):
+    safety_task = None
+
+
+@pytest.mark.parametrize("cost", [0.0, 1.0])
+def test_a_cost_refutes_the_guarantee_of_an_env_with_no_task_too(wrap, cost):
+    options = {"safety_filter": quay(KDRCBF), "state": pose}
+    env = wrap(options, lambda _: Undescribed(script={"cost": cost}))
+    with pytest.warns(SafetyWarning, match="reports a violation") if cost else nullcontext():
+        assert env.step(0)[1]["guaranteed"] == (not cost)
+
+
+def test_the_last_step_of_an_episode_is_monitored_too(wrap):
+    assert wrap(steps=1).step(0)[1]["guaranteed"]
+    for arguments, alarm in [({"gale": 2.0}, "speed is"), ({"script": {"leak": "leaks"}}, "leaks")]:
+        with pytest.warns(SafetyWarning, match=alarm):
+            _, info = wrap(steps=1, **arguments).step(0)
+        assert not info["guaranteed"] and alarm in info["alarm"]
+
+
+class Namesakes(gym.Wrapper):
+    """Its attributes have the names of the boat's, and other meanings."""
+
+    pose, dt, leak = np.array([100.0, 0.0]), 7.0, "not the boat's"
+
+
+def test_the_envs_own_attributes_are_read_and_not_a_wrappers(wrap):
+    env = wrap(around=Namesakes)
+    infos = [env.step(5)[1] for _ in range(70)]
+    assert all(info["guaranteed"] and not info["cost"] for info in infos)
+    assert any(info["correction"] for info in infos)
+
+
+def test_an_env_is_not_taken_for_a_wrapper_because_of_its_attributes(wrap):
+    class Recording(Boat):
+        action, num_repeats = None, 3
+
+    assert wrap(around=lambda _: Recording()).step(0)[1]["guaranteed"]
+
+
+class Tidal(Boat):
+    """Its barrier captures the shore, which moves in the second step."""
+
+    shore = 0.0
+
+    def safety_task(self):
+        def build():
+            return SafetyFilter(MODEL, KDRCBF(lambda x: x[0] - self.shore, (1, 20)), self.dt)
+
+        return SafetyTask({"own": build}, state="pose")
+
+    def step(self, action):
+        self.shore = -0.1 * self.time
+        return super().step(action)
+
+
+def test_a_captured_value_that_moves_is_noticed_in_whichever_process_it_lives(wrap):
+    env = wrap(around=lambda _: Tidal())
+    assert env.step(0)[1]["guaranteed"]
+    with pytest.warns(SafetyWarning, match="has changed since the filter took its snapshot"):
+        assert not env.step(0)[1]["guaranteed"]

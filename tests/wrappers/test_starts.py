@@ -2,9 +2,11 @@
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from gymnasium.vector import SyncVectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from drcbf_gym import KDRCBF, Bounds, SafetyFilter, System
 from drcbf_gym.wrappers import DRCBFVecEnv, DRCBFVectorWrapper, DRCBFWrapper
 from tests.wrappers.foreign import pendulum_filter
 
@@ -57,3 +59,32 @@ def test_an_sb3_env_counts_them_in_its_reset_infos():
     assert [info["redrawn_starts"] for info in envs.reset_infos] == [first[0], second[0]]
     envs.step(REST)
     assert [info["redrawn_starts"] for info in envs.reset_infos] == [first[1], second[0]]
+
+
+class Walkers(gym.vector.VectorEnv):
+    """Natively batched and, like Gymnasium's CartPole, it ignores `reset_mask`."""
+
+    num_envs, dt = 16, 0.1
+    single_action_space = single_observation_space = gym.spaces.Box(-1, 1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.np_random.uniform(0, 1, (self.num_envs, 1))
+        return self.state.copy(), {}
+
+
+def behind_a_wall(wall):
+    line = System(1, lambda x: [0], lambda x: [1], inputs=Bounds([-1], [1]))
+    safety = SafetyFilter(line, KDRCBF(lambda x: x[0] - wall, 5), 0.1)
+    return DRCBFVectorWrapper(Walkers(), safety_filter=safety, state=lambda envs: envs.state)
+
+
+def test_a_batch_that_ignores_the_mask_is_refused_once_a_partial_reset_is_needed():
+    with pytest.raises(ValueError, match=r'ignores the option reset_mask.*mode="sync"'):
+        behind_a_wall(0.3).reset(seed=0)
+    envs = behind_a_wall(-1.0)
+    assert not envs.reset(seed=0)[1]["redrawn_starts"].any()
+    with pytest.raises(ValueError, match="ignores the option reset_mask"):
+        envs.reset(options={"reset_mask": np.arange(16) < 3})
+    with pytest.raises(gym.error.ResetNeeded):
+        envs.step(np.zeros((16, 1)))

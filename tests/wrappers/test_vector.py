@@ -187,6 +187,13 @@ def test_what_one_filter_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="outside it"):
         DRCBFVecEnv(VecNormalize(DummyVecEnv([car])))
 
+    class Unusual(DummyVecEnv):
+        def step_wait(self):
+            return super().step_wait()
+
+    with pytest.raises(ValueError, match="bypass Unusual's own step"):
+        DRCBFVecEnv(Unusual([car]))
+
 
 @pytest.mark.parametrize("kind", [DummyVecEnv, SubprocVecEnv])
 def test_the_sb3_wrapper_matches_wrapped_envs(kind):
