@@ -83,7 +83,7 @@ def test_a_damaged_last_row_is_no_footnote(refusal, row):
     ("table", "expected"),
     [
         ("time,mph\n0,1\n7,1\n\n3,1\n", "line 5: time runs backwards, from 7 to 3"),
-        ("time,mph\n0,1\n1,1\n1,2\n", "line 4: time stands still"),
+        ("time,mph\n1,1\n1,2\n", "line 3: time stands still"),
         ("time,mph\n23:59:59,1\n00:00:00,1\n", "line 3: time runs backwards"),
         ("time,mph\n0,1\n1,1\ntime,mph\n2,1\n", "line 4: the time 'time' is not a number"),
         ("0,1\n1,1\ntime,mph\n2,1\n3,1\n", "line 3: the time 'time'"),

@@ -1,15 +1,13 @@
 """However a file is laid out and saved, it gives the cycle that was written into it."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drcbf_gym.envs.drive_cycles import DriveCycle, load_drive_cycle
+from tests.envs import schedules
 
-PUBLISHED = Path(__file__).parents[3] / "shared" / "drive-cycles"
 KMH, MPH = 1000 / 3600, 1609.344 / 3600
 BODY = "0,0\n1,4.5\n2,18\n"
 TABBED = BODY.replace(",", "\t")
@@ -30,21 +28,11 @@ def assert_sample(cycle, scale):
     np.testing.assert_allclose(cycle.speed, np.array([0, 4.5, 18]) * scale, rtol=1e-12)
 
 
-@pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the published cycles are absent")
-@pytest.mark.parametrize(
-    ("name", "rows", "top_speed", "kilometres"),
-    [
-        ("epa_us06.txt", 601, 35.90, 12.89),
-        ("epa_udds.txt", 1370, 25.35, 11.99),
-        ("fastsim_us06.csv", 601, 35.90, 12.89),
-        ("fastsim_wltc_3b.csv", 1801, 36.47, 23.27),
-    ],
-)
-def test_published_cycles(name, rows, top_speed, kilometres):
-    cycle = load_drive_cycle(PUBLISHED / name)
-    assert cycle.time.tolist() == list(range(rows))
-    assert cycle.speed.max() == pytest.approx(top_speed, abs=0.005)
-    assert np.trapezoid(cycle.speed, cycle.time) / 1000 == pytest.approx(kilometres, abs=0.005)
+@pytest.mark.parametrize("name", schedules.LAYOUTS)
+def test_the_layouts_of_published_cycles(tmp_path, name):
+    cycle = load_drive_cycle(schedules.written(tmp_path, name))
+    assert cycle.time.tolist() == list(range(len(schedules.speeds(name))))
+    np.testing.assert_allclose(cycle.speed, schedules.speeds(name), rtol=1e-12)
 
 
 @pytest.mark.parametrize(

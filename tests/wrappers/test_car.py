@@ -2,7 +2,6 @@ import copy
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,10 +10,8 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from drcbf_gym import KDRCBF, Bounds, BrakingCurve, SafetyFilter, Status, certify
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning, make_env
+from tests.envs import schedules
 from tests.wrappers.foreign import full_throttle, run
-
-CYCLES = Path(__file__).parents[3] / "shared" / "drive-cycles"
-CYCLE_FILES = ["epa_us06.txt", "epa_udds.txt", "fastsim_us06.csv", "fastsim_wltc_3b.csv"]
 
 pytestmark = pytest.mark.filterwarnings("error::drcbf_gym.wrappers.SafetyWarning")
 
@@ -29,10 +26,9 @@ def episode(env):
     return infos
 
 
-@pytest.mark.skipif(not CYCLES.is_dir(), reason="the public drive cycles are not here")
-@pytest.mark.parametrize("name", CYCLE_FILES)
-def test_full_throttle_behind_a_real_cycle_is_safe_and_not_timid(name):
-    arguments = {"lead": CYCLES / name, "disturbance": "worst"}
+@pytest.mark.parametrize("name", schedules.LAYOUTS)
+def test_full_throttle_behind_a_cycle_is_safe_and_not_timid(tmp_path, name):
+    arguments = {"lead": schedules.written(tmp_path, name), "disturbance": "worst"}
     infos = episode(gym.make("DRCBF/SafeACC-v0", **arguments))
     assert all(info["guaranteed"] for info in infos)
     assert 0 < min(info["margin"] for info in infos) < 2

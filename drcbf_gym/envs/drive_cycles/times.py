@@ -1,22 +1,26 @@
-"""From a time cell to seconds, and whether a unit that was only assumed is believable."""
+"""From the cells of the time column to seconds."""
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime
+from functools import cache
 from itertools import islice
 
+import dateutil.parser
 import numpy as np
 
 from drcbf_gym.envs.drive_cycles import cells
 from drcbf_gym.envs.drive_cycles.headings import SECONDS, meaning
-from drcbf_gym.envs.drive_cycles.table import Table
+from drcbf_gym.envs.drive_cycles.table import Table, cell_at
 from drcbf_gym.envs.drive_cycles.text import FileFault
 from drcbf_gym.kernel.arrays import Array
 
 Parser = Callable[[str], float]
 
 _SCALES = SECONDS | {"us": 1e-6, "d": 86_400.0}
-_HALF_CLOCKS = {"mm:ss": 1.0, "hh:mm": 60.0}
-TIME_UNITS = (*_SCALES, *_HALF_CLOCKS, "hhmmss")
+_SHORT_CLOCKS = {"mm:ss": 1.0, "hh:mm": 60.0}
+TIME_UNITS = (*_SCALES, *_SHORT_CLOCKS, "hhmmss")
 PASS_TIME_UNIT = (
     f"time_unit=, one of {', '.join(TIME_UNITS)} (--lead-time-unit on the command line)"
 )
@@ -25,67 +29,106 @@ _SHORTEST, _LONGEST = 5e-4, 100.0  # seconds between rows
 
 
 def time_parser(table: Table, time_at: int, speed_at: int, unit: str | None) -> tuple[Parser, bool]:
-    """Also whether seconds are merely assumed."""
-    start = table.first_cells[time_at] if time_at < len(table.first_cells) else ""
-    label = table.labels[time_at]
-    if cells.is_clock(start):
-        return lambda cell: cells.parse_clock(cell, start), False
-    if cells.is_half_clock(start):
-        form = unit or next((each for each in _HALF_CLOCKS if each in label.lower()), "")
-        if form not in _HALF_CLOCKS:
-            raise FileFault(
-                f"the time {start!r} may be mm:ss or hh:mm. Pass {PASS_TIME_UNIT}.",
-                table.first_line,
-            )
-        return lambda cell: cells.parse_half_clock(cell) * _HALF_CLOCKS[form], False
+    """The parser for the form of the column's first cell, and whether it just assumes seconds."""
+    first, label = cell_at(table.first_cells, time_at), table.labels[time_at]
+    if cells.TIMESTAMP.fullmatch(first):
+        *_, last = filter(cells.TIMESTAMP.fullmatch, table.column(time_at))
+        return _timestamp_parser(first, last), False
+    if cells.is_time_of_day(first):
+        start = _parse_clock(first, first)
+        return lambda cell: round(_parse_clock(first, cell) - start, 9), False
+    if cells.CLOCK.fullmatch(first):
+        form = unit or next((each for each in _SHORT_CLOCKS if each in label.lower()), "")
+        if form not in _SHORT_CLOCKS:
+            raise table.fault(f"the time {first!r} may be mm:ss or hh:mm. Pass {PASS_TIME_UNIT}.")
+        return lambda cell: _parse_clock(first, cell) * _SHORT_CLOCKS[form], False
     if unit == "hhmmss":
-        return cells.parse_packed, False
-    said = meaning(label)
-    stated = said.time_units[0] if len(said.time_units) == 1 and not said.other_unit else None
-    # Brackets that hold no known unit, as in "Time (jiffies)", hold an unknown one.
-    if not (unit or stated) and (
-        said.other_unit or said.time_units or re.search(r"[(\[]\s*\w", label)
-    ):
-        raise FileFault(
-            f"the unit of {label!r} is unclear. Give the time in s, ms, min or h, and say so, or "
-            f"pass {PASS_TIME_UNIT}.",
-            table.heading_line,
-        )
-    scale = _SCALES.get(unit or stated or "s")
-    if scale is None or (stated and scale != _SCALES[stated]):
-        raise FileFault(
-            f"time_unit={unit!r} contradicts the column {label!r}, which begins with {start!r}. "
-            "Leave it out, or correct the heading.",
-            table.heading_line,
-        )
-    sample = [row for _, row in islice(table.rows(), 1000) if len(row) > max(time_at, speed_at)]
-    mark = cells.decimal_mark(row[i] for i in (time_at, speed_at) for row in sample)
-    if not mark and table.separator == "," and any("." in row[time_at] for row in sample):
-        mark = "."
+        return _parse_hhmmss, False
+
+    unit = _agreed_unit(table, label, unit)
+    times, speeds = (list(islice(table.column(i), 1000)) for i in (time_at, speed_at))
+    mark = cells.decimal_mark(times + speeds)
+    if table.separator == "," and "." in "".join(times):
+        mark = mark or "."
+    scale = _SCALES[unit or "s"]
     # Dividing gives 300 ms the same bits as 0.3 s.
-    times, per_second = (1.0, round(1 / scale)) if scale < 1 else (scale, 1)
-    return lambda cell: cells.parse_grouped(cell, mark) * times / per_second, not (unit or stated)
+    factor, divisor = (1.0, round(1 / scale)) if scale < 1 else (scale, 1)
+    return lambda cell: cells.parse_grouped(cell, mark) * factor / divisor, unit is None
 
 
-def doubt_about_seconds(times: Array, line: int) -> str:
-    """A caution, or "". Times that cannot well be seconds are a fault."""
+def doubt_about_seconds(times: Array, line: int) -> list[str]:
+    """Cautions about times that have no unit. Those that cannot well be seconds are a fault."""
     gaps = np.diff(times)
-    usual, cause = float(np.median(gaps)), ""
-    # In hhmmss each new minute skips 40, and each new hour 4,000 more.
-    skips = np.diff(times // 100) > 0
-    is_clock = times[0] >= 0 and times[-1] < 24e4 and (times % 100 < 60).all()
+    usual = float(np.median(gaps))
+    fits_hhmmss = times[0] >= 1000 and times[-1] < 24e4 and (times % 100 < 60).all()
     if abs(times[0]) > _YEAR_5000:
         cause = "they start thousands of years after 1970"
     elif usual < _SHORTEST:
         cause = f"the rows are {usual:.3g} apart, as if in days"
-    elif is_clock and times[0] >= 1000 and skips.any() and gaps.min() < 20:
+    elif fits_hhmmss and times[0] // 100 < times[-1] // 100 and gaps.min() < 20:
         cause = "they skip from 59 to 100, as hhmmss does"
-    if cause:
-        raise FileFault(
-            f"the times have no unit, and do not look like seconds: {cause}. Pass "
-            f"{PASS_TIME_UNIT}.",
-            line,
+    elif usual >= _LONGEST:
+        return [f"The times were taken for seconds, {usual:g} apart. If not, pass {PASS_TIME_UNIT}"]
+    else:
+        return []
+    raise FileFault(
+        f"the times have no unit, and do not look like seconds: {cause}. Pass {PASS_TIME_UNIT}.",
+        line,
+    )
+
+
+def _agreed_unit(table: Table, label: str, given: str | None) -> str | None:
+    """The unit of a column of numbers, if its heading or the caller states one."""
+    said = meaning(label)
+    stated = said.time_units[0] if len(said.time_units) == 1 and not said.other_unit else None
+    unit = given or stated
+    # Brackets that hold no known unit, as in "Time (jiffies)", hold an unknown one.
+    if not unit and (said.other_unit or said.time_units or re.search(r"[(\[]\s*\w", label)):
+        raise table.fault(
+            f"the unit of {label!r} is unclear. Give the time in s, ms, min or h, and say so, or "
+            f"pass {PASS_TIME_UNIT}."
         )
-    if usual < _LONGEST:
-        return ""
-    return f"the times were taken for seconds, {usual:g} apart. If not, pass {PASS_TIME_UNIT}"
+    if given in _SHORT_CLOCKS or (given and stated and _SCALES[given] != _SCALES[stated]):
+        raise table.fault(
+            f"time_unit={given!r} contradicts the column {label!r}. Leave it out, or correct the "
+            "heading."
+        )
+    return unit
+
+
+def _timestamp_parser(first: str, last: str) -> Parser:
+    """Day, month and year are taken in the order that makes the log shortest."""
+    orders = [{"yearfirst": True}]
+    if not first[:4].isdecimal():
+        orders += [{"dayfirst": True}, {"dayfirst": False}]
+    order = orders[0]
+    with suppress(ValueError):  # a date that is not valid is reported later, with its line
+        order = min(orders, key=lambda each: abs(_instant(last, each) - _instant(first, each)))
+    start = cache(lambda: _instant(first, order))
+    return lambda cell: (_instant(cell, order) - start()).total_seconds()
+
+
+def _instant(cell: str, order: dict[str, bool]) -> datetime:
+    if cells.TIMESTAMP.fullmatch(cell):
+        with suppress(ValueError, OverflowError):
+            return dateutil.parser.parse(cell, tzinfos=lambda name, offset: offset or 0, **order)
+    raise ValueError("is not a valid date and time")
+
+
+def _parse_clock(first: str, cell: str) -> float:
+    """h:mm:ss, mm:ss or hh:mm, in the unit of its last part."""
+    clock = cells.CLOCK.fullmatch(cell)
+    if not clock or cell.count(":") != first.count(":"):
+        raise ValueError(f"is not a valid time in the form of {first!r}")
+    parts = [cells.parse_decimal(part) for part in clock[1].split(":")]
+    if half_of_day := clock[2]:
+        parts[0] = parts[0] % 12 + (12 if half_of_day in "Pp" else 0)
+    return sum(part * 60**place for place, part in enumerate(reversed(parts)))
+
+
+def _parse_hhmmss(cell: str) -> float:
+    rest, seconds = divmod(cells.parse_decimal(cell), 100)
+    hours, minutes = divmod(rest, 100)
+    if hours < 0 or max(minutes, seconds) >= 60:
+        raise ValueError("is not a time in the form hhmmss")
+    return 3600 * hours + 60 * minutes + seconds

@@ -1,14 +1,12 @@
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from drcbf_gym.envs.acc.env import CarEnv
 from drcbf_gym.envs.acc.vector import CarVectorEnv
-from drcbf_gym.envs.drive_cycles import DriveCycle, load_drive_cycle
-
-CYCLES = Path(__file__).parents[4] / "shared" / "drive-cycles"
+from drcbf_gym.envs.drive_cycles import DriveCycle
+from tests.envs import schedules
 
 
 def lead_speeds(env, **reset):
@@ -56,14 +54,10 @@ def test_a_function_is_held_within_the_limits(wish, end):
     assert speeds[-1] == end
 
 
-@pytest.mark.parametrize(
-    "name", ["epa_us06.txt", "epa_udds.txt", "fastsim_us06.csv", "fastsim_wltc_3b.csv"]
-)
-def test_an_episode_is_the_whole_of_a_real_cycle(name):
-    if not CYCLES.is_dir():
-        pytest.skip("the public drive cycles are absent")
-    speeds = lead_speeds(CarEnv(lead=CYCLES / name))
-    np.testing.assert_allclose(speeds[::10], load_drive_cycle(CYCLES / name).speed, atol=1e-10)
+@pytest.mark.parametrize("name", schedules.LAYOUTS)
+def test_an_episode_is_the_whole_of_a_cycle(tmp_path, name):
+    speeds = lead_speeds(CarEnv(lead=schedules.written(tmp_path, name)))
+    np.testing.assert_allclose(speeds[::10], schedules.speeds(name), atol=1e-10)
 
 
 def test_a_file_is_read_with_its_unit_and_column_and_its_last_speed_is_held(tmp_path):
