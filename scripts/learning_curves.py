@@ -13,9 +13,10 @@ from multiprocessing import get_context
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
-from learning import figures, jobs, tables
-from learning.plan import PARTS
+from scripts.learning import figures, jobs, tables
+from scripts.learning.plan import PARTS
 
 
 def count(text: str) -> int:

@@ -10,8 +10,9 @@ import sys
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
-from point_goal import report, runs
+from scripts.point_goal import report, runs
 
 
 def main():

@@ -14,8 +14,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from drcbf_gym.agents import load_run, train
 from drcbf_gym.agents.settings import new_settings
 from drcbf_gym.storage import write_json
+from scripts.lagrangian import PRICED, Lagrangian
 
-from .baselines import PRICED, Pricing
 from .plan import Agent
 from .scoring import score
 
@@ -68,7 +68,7 @@ def run_seed(out: Path, agent: Agent, seed: int, steps: int | None, episodes: in
         seed=seed,
         resume=True,
         checkpoint_every=100_000,
-        callbacks=[Curve(), *([Pricing(agent.price)] if agent.price else [])],
+        callbacks=[Curve(), *([Lagrangian(agent.price)] if agent.price else [])],
     )
     run = load_run(path.with_suffix(""))
     result = {

@@ -4,21 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from drcbf_gym.agents.settings import new_settings
+from scripts.lagrangian import Price
 
 CAR, UAV, ARENA = "DRCBF/ACC-v0", "DRCBF/UAV-v0", "DRCBF/UAVArena-v0"
 FILTERED, CRASH_PENALTY, LAGRANGIAN = "Filtered", "Crash penalty", "Lagrangian"
-
-
-@dataclass(frozen=True)
-class Price:
-    """What a violating step takes off an unfiltered agent's reward.
-
-    After each rollout it moves by `step_size` × (violations per 1,000 steps − `budget`).
-    """
-
-    start: float
-    step_size: float = 0.0
-    budget: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,48 +1,13 @@
-"""What the filter is compared with: a price on the cost, and a shield that nothing proves."""
+"""A shield that nothing proves, to compare the filter with."""
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
 
 from . import robot
 
 _LAG, _TOP_SPEED = robot.MASS / robot.DAMPING, robot.GEAR * robot.MOST_THRUST / robot.DAMPING
 _TIMES = robot.DT * np.arange(100)[:, None]
 _MARGIN = 0.04  # m
-
-
-class Lagrangian(BaseCallback):
-    """Dual ascent on the price of a unit of cost, toward `budget` in an episode.
-
-    The whole replay buffer is repriced at each change. It keeps the price, and so do checkpoints.
-    """
-
-    def __init__(self, start=0.1, step_size=0.002, budget=1.0):
-        super().__init__()
-        self._start, self._step_size, self._budget = start, step_size, budget
-
-    def _on_training_start(self):
-        if not hasattr(buffer := self.model.replay_buffer, "price"):
-            buffer.price, buffer.earned, buffer.costs = (
-                self._start,
-                *np.zeros((2, *buffer.rewards.shape)),
-            )
-        self._paid = 0.0
-
-    def _on_step(self):
-        self._costs = np.array([info["cost"] for info in self.locals["infos"]])
-        return True
-
-    def _on_rollout_end(self):
-        buffer = self.model.replay_buffer
-        row = buffer.pos - 1
-        buffer.earned[row], buffer.costs[row] = buffer.rewards[row], self._costs
-        buffer.rewards[row] -= buffer.price * self._costs
-        self._paid += self._costs.mean()
-        if buffer.dones[row].all():
-            buffer.price = max(buffer.price + self._step_size * (self._paid - self._budget), 0.0)
-            buffer.rewards[:] = buffer.earned - buffer.price * buffer.costs
-            self._paid = 0.0
 
 
 class ScriptedShield(gym.Wrapper):

@@ -12,10 +12,10 @@ from drcbf_gym import load_filter
 from drcbf_gym.agents import load_run, train
 from drcbf_gym.envs.task import FallingRate
 from drcbf_gym.storage import write_json
+from scripts.lagrangian import PRICED, Lagrangian, Price
 
 from . import bridge, robot
 from .agent import COUNTS, Featured, Held
-from .baselines import Lagrangian
 
 AGENTS = {
     "filtered": "Behind the filter",
@@ -84,8 +84,13 @@ def finish(out, python, agent, seed, steps, episodes):
         if not (out / "filter.json").exists():
             out.mkdir(parents=True, exist_ok=True)
             robot.designed().save(guard)
+    env_id, env_args, callbacks = _ENV_ID, {"python": python, "guard": guard}, [Curve()]
+    if agent == "lagrangian":
+        env_id, env_args = PRICED, {"task": _ENV_ID, **env_args}
+        episode = robot.EPISODE_STEPS // REPEAT
+        callbacks.append(Lagrangian(Price(0.1, step_size=0.002, budget=1.0, per_steps=episode)))
     train(
-        _ENV_ID,
+        env_id,
         out=path.with_suffix(""),
         steps=steps // REPEAT,
         algo="sac",
@@ -93,11 +98,11 @@ def finish(out, python, agent, seed, steps, episodes):
         seed=seed,
         n_envs=ENVS,
         normalize="none",
-        env_args={"python": python, "guard": guard},
+        env_args=env_args,
         algo_args=SAC | {"buffer_size": steps // REPEAT},
         resume=True,
         checkpoint_every=5 * ENVS * robot.EPISODE_STEPS // REPEAT,
-        callbacks=[Curve(), *[Lagrangian()] * (agent == "lagrangian")],
+        callbacks=callbacks,
     )
     run = load_run(path.with_suffix(""))
     with closing(_made(python, guard)) as env:

@@ -4,18 +4,7 @@ import numpy as np
 
 MPH = 0.44704
 # Each corner is a time in s and a speed in mph. The highway ends with a stop at 3.1 m/s².
-TOWN = [
-    (0, 0),
-    (8, 0),
-    (20, 31),
-    (45, 27),
-    (54, 0),
-    (62, 0),
-    (85, 55),
-    (120, 48),
-    (138, 0),
-    (145, 0),
-]
+TOWN = [(0, 0), (8, 0), (20, 31), (45, 27), (54, 0), (62, 0), (85, 55), (120, 48), (138, 0)]
 HIGHWAY = [(0, 0), (4, 0), (10, 45), (35, 79), (70, 64), (95, 80), (120, 69), (130, 0), (140, 0)]
 
 _EPA_HEADINGS = "Test Time, secs Target Speed, mph"

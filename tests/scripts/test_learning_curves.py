@@ -4,9 +4,9 @@ import signal
 import numpy as np
 import pytest
 
+from scripts.lagrangian import PRICED, Lagrangian, Price
 from scripts.learning import figures, jobs, tables
-from scripts.learning.baselines import PRICED, Pricing
-from scripts.learning.plan import CAR, CRASH_PENALTY, FILTERED, UAV, Agent, Price
+from scripts.learning.plan import CAR, CRASH_PENALTY, FILTERED, UAV, Agent
 from scripts.learning.scoring import score
 from tests.agents.helpers import At, quick
 from tests.agents.ledge import LEDGE, STEPS
@@ -21,7 +21,7 @@ def test_price_follows_the_violations_and_survives_a_resume(tmp_path):
     options = {"env_id": PRICED, "env_args": {"task": LEDGE}, "normalize": "none", "resume": True}
     price = rule.start
     for steps in (32, 64):  # a rollout each
-        callbacks = [Pricing(rule), At(0, floor_it), At(steps, models.append)]
+        callbacks = [Lagrangian(rule), At(0, floor_it), At(steps, models.append)]
         quick(tmp_path, steps=steps, callbacks=callbacks, **options)
         violations = sum(step["cost"] for step in STEPS)
         earned = sum(step["task_reward"] - step["correction"] for step in STEPS)

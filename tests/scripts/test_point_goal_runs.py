@@ -48,9 +48,9 @@ def test_a_stopped_lagrangian_goes_on_with_its_price_and_all_of_its_cost(tmp_pat
     )
     assert result["curve"] == [[40 * k, 20, 40 * k] for k in (1, 2, 3, 4)]
     assert result["held_out"] == [{"return": 20, "cost": 20, "doubted": 20, "corrected": 0}] * 2
-    assert buffer.price == pytest.approx(0.1 + 4 * 0.002 * 19)
+    assert models[0].price == pytest.approx(0.1 + 4 * 0.002 * 19)
     assert buffer.rewards == pytest.approx(
-        runs.REPEAT * (1 - buffer.price) * np.ones_like(buffer.rewards)
+        runs.REPEAT * (1 - models[0].price) * np.ones_like(buffer.rewards)
     )
     assert "| With a Lagrangian | 1 | 160 | 20.0 | 20 | 160 | none |" in report.write(tmp_path)
     with pytest.raises(ValueError, match="another --out"):
