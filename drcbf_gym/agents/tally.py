@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -10,6 +10,7 @@ _RECENT_EPISODES = 100
 _RECENT_STEPS = 2048
 _TOTALS = (
     "steps",
+    "env_steps",
     "violations",
     "steps_unmeasured",
     "steps_not_guaranteed",
@@ -21,12 +22,14 @@ _TOTALS = (
     "first_alarm",
     "episodes",
     "violating_episodes",
+    "redrawn_starts",
 )
 
 
 class Tally:
     def __init__(self) -> None:
-        self.steps = 0
+        self.steps = 0  # the agent's
+        self.env_steps = 0  # more under an action repeat; the other counts of steps are of these
         self.violations = 0
         self.steps_unmeasured = 0
         self.steps_not_guaranteed = 0
@@ -38,6 +41,7 @@ class Tally:
         self.first_alarm: str | None = None
         self.episodes = 0
         self.violating_episodes = 0
+        self.redrawn_starts = 0
         self._returns: deque[float] = deque(maxlen=_RECENT_EPISODES)
         self._successes: deque[bool] = deque(maxlen=_RECENT_EPISODES)
         self._corrected: deque[bool] = deque(maxlen=_RECENT_STEPS)
@@ -49,14 +53,25 @@ class Tally:
         self._violated: set[int] = set()
 
     def add(
-        self, infos: Iterable[Mapping[str, Any]], rewards: Iterable[float], dones: Iterable[bool]
+        self,
+        infos: Sequence[Mapping[str, Any]],
+        rewards: Iterable[float],
+        dones: Iterable[bool],
+        within: Sequence[Sequence[Mapping[str, Any]]] | None = None,
     ) -> None:
-        """Count one step of each parallel env."""
+        """Count one of the agent's steps in each parallel env.
+
+        `within` has, for each env, the infos of the env's own steps that this one consists of.
+        """
         for env, (info, reward, done) in enumerate(zip(infos, rewards, dones, strict=True)):
+            steps = within[env] if within else [info]
             self.steps += 1
-            self._add_outcome(env, info)
-            self._add_verdict(info)
-            reward = float(info.get("task_reward", reward))
+            self.env_steps += len(steps)
+            for step in steps:
+                self._add_outcome(env, step)
+                self._add_verdict(step)
+            own = [step["task_reward"] for step in steps if "task_reward" in step]
+            reward = float(sum(own) if own else reward)
             self._return_so_far[env] = self._return_so_far.get(env, 0.0) + reward
             if done:
                 self.episodes += 1
@@ -81,6 +96,7 @@ class Tally:
         if "status" in info and "guaranteed" in info:  # other envs have a "status" of their own
             status = str(info["status"])
             self.steps_by_status[status] = self.steps_by_status.get(status, 0) + 1
+        self.redrawn_starts += info.get("redrawn_starts", 0)
         correction = float(info.get("correction", 0.0))
         self.corrections += correction > 0
         self.total_correction += correction
@@ -105,6 +121,8 @@ class Tally:
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        # An older checkpoint lacks these two.
+        state = {"env_steps": state["steps"], "redrawn_starts": 0, **state}
         for name in _TOTALS:
             setattr(self, name, state[name])
         self._returns.extend(state["returns"])

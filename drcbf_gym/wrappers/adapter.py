@@ -1,7 +1,7 @@
 """Fitting a filter to an environment: its actions, its state, its step, and what voids a proof."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,9 +63,15 @@ class Binding:
 
 
 class Adapter:
-    """What the single and the vector wrappers share. The shield that it holds does the judging."""
+    """What the single and the vector wrappers share. The shield that it holds does the judging.
+
+    Attributes:
+        redrawn_starts: How many starts the last reset rejected, for each environment of a batch.
+            It is 0 once the listeners have heard of the episode's first step.
+    """
 
     read_parameters: StateReader | None = None
+    redrawn_starts: Any = 0
 
     def __init__(
         self,
@@ -129,6 +135,20 @@ class Adapter:
             found = np.where((action_map.to_inputs(found) == inputs).all(axis=-1), found, -1)
         return {"arrived_action": found.reshape(shape)[()]}
 
+    def relabelled(self, reward: Any, infos: Any) -> Any:
+        """What a goal environment's `compute_reward` gave, less the penalty of those steps."""
+        if not self.penalty:
+            return reward
+        try:
+            if isinstance(infos, Mapping):
+                return reward - self.penalty * infos["correction"]
+            return reward - self.penalty * np.array([info["correction"] for info in infos])
+        except (KeyError, TypeError):
+            raise ValueError(
+                "compute_reward was not given the step's info, so the reward would lose its "
+                'penalty. With HerReplayBuffer, pass replay_buffer_kwargs={"copy_info_dict": True}.'
+            ) from None
+
     def _attribute(self, env: Any, name: str) -> Any:
         return getattr(env.unwrapped, name)
 
@@ -142,6 +162,7 @@ class Adapter:
 
         Returns how many starts were rejected, for each environment of a batch.
         """
+        started = True if mask is None else mask
         redrawn = np.zeros(np.shape(mask), np.int64)
         for attempt in range(1, RESET_ATTEMPTS + 1):
             x, values = read(), self.parameters(env)
@@ -161,6 +182,7 @@ class Adapter:
             redrawn += unsafe
             mask = None if mask is None else unsafe
             draw_again(mask)
+        self.redrawn_starts = np.where(started, redrawn, self.redrawn_starts)[()]
         return redrawn
 
     def note_states(self, read: Callable[[], Array], own: Callable[[], Any]) -> None:

@@ -114,6 +114,7 @@ class SingleAdapter(Adapter):
         )
         if self.listener:
             self.listener(info, latency)
+        self.redrawn_starts = 0
         if error:
             error.transition = transition
             raise error
@@ -184,6 +185,16 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         # `gym.make_vec` cannot batch a spec that lists a wrapper, so a Safe id's lists none.
         return self.env.spec if self._is_in_spec else super().spec
+
+    @property
+    def compute_reward(self) -> Callable[[Any, Any, Any], Any]:
+        """A goal environment's `compute_reward`, less the penalty. Others have no such method."""
+        own = self.env.get_wrapper_attr("compute_reward")
+
+        def compute_reward(achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
+            return self._adapter.relabelled(own(achieved_goal, desired_goal, info), info)
+
+        return compute_reward
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -1,5 +1,6 @@
 """The wrapper for Stable-Baselines3's vector environments. Importing it loads torch."""
 
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -50,6 +51,8 @@ class DRCBFVecEnv(VecEnvWrapper):
         self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members, parameters)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._decision: Decision | None = None
+        # Each is told of every step before any env is reset. They are for `SafetyCallback`.
+        self.listeners: dict[int, Callable[[BatchAdapter, Sequence[dict[str, Any]]], None]] = {}
 
     @property
     def safety_filter(self) -> Filter:
@@ -81,6 +84,9 @@ class DRCBFVecEnv(VecEnvWrapper):
             infos[k]["TimeLimit.truncated"] = truncated[k] and not terminated[k]
             if dones[k]:
                 infos[k]["terminal_observation"] = seen[k]
+        for listener in self.listeners.values():
+            listener(adapter, infos)
+        adapter.redrawn_starts = np.zeros(self.num_envs, np.int64)
         if dones.any():
             options: list[dict[str, Any]] = [{}] * self.num_envs
             self._reset(dones, observations, options)
@@ -91,6 +97,14 @@ class DRCBFVecEnv(VecEnvWrapper):
             error.transition = transition
             raise error
         return transition
+
+    def env_method(self, method_name: str, *arguments: Any, **options: Any) -> list[Any]:
+        """As SB3's, except that a goal environment's `compute_reward` includes the penalty."""
+        results = self.venv.env_method(method_name, *arguments, **options)
+        if method_name != "compute_reward":
+            return results
+        infos = arguments[2] if len(arguments) > 2 else options.get("info")
+        return [self._adapter.relabelled(reward, infos) for reward in results]
 
     def _start(self, mask: np.ndarray, observations: Any, options: list[dict[str, Any]]) -> Any:
         redrawn = self._adapter.restart(
