@@ -77,9 +77,10 @@ class BatchAdapter(Adapter):
         )
         if any(stale):
             alarms = np.where(np.array(stale, bool), np.array(stale, object), alarms)
+        costs = np.asarray(costs, np.float64)
         verdict, error = self.check(
             x,
-            cost=np.asarray(costs, np.float64),
+            cost=costs.max(axis=1) if costs.ndim == 2 else costs,  # an env may report several
             alarm=alarms,
             may_have_saturated=decision.may_saturate,
             seen=active,

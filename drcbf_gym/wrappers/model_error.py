@@ -1,8 +1,9 @@
 """Measuring how far an environment strays from a model, to help choose the disturbance bound."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import casadi as ca
@@ -10,18 +11,23 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drcbf_gym.envs import ActionMap
 from drcbf_gym.envs.task import task_of
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Bounds, System
 from drcbf_gym.safety.backup.filter import checked_actions
 from drcbf_gym.safety.checks import positive
-from drcbf_gym.safety.domain import free_angles
 from drcbf_gym.safety.motion import pieces_for
 from drcbf_gym.safety.parameters import joined
-from drcbf_gym.safety.system import Equations
+from drcbf_gym.safety.system import Equations, input_limits
 from drcbf_gym.wrappers.adapter import StateReader, action_map_for, step_length
+from drcbf_gym.wrappers.explorer import Explorer, Extent
 
-_LONGEST_HOLD = 10  # steps for which the default policy repeats an action
+_LARGEST_GAP = 0.1  # the share of a state's or an input's range that may go unvisited in one piece
+_LEAST_STEPS = 100  # for a suggestion
+_RESETS = 20  # in a row that start outside the domain, before the policy is left to enter it
+_STEPS_TO_ENTER = 100
+_FRUITLESS = 50_000  # steps and resets in a row that measure nothing, before giving up
 
 
 @dataclass(frozen=True)
@@ -32,25 +38,58 @@ class ModelError:
         states: The states' names.
         seen: For each state, the least and greatest error in its mean rate over a step. For a
             system that is given by its `step`, the error in the next state.
-        suggested: `seen` with a margin, for `disturbances=` with an identity `disturbance_matrix`.
         steps: How many steps were measured.
+        visited: The least and greatest value of each state in those steps.
+        missed: What the roll-outs did not cover, in phrases. With any, no bound is suggested.
+        margin: The factor by which `suggested` exceeds what was seen.
+        is_rate: Whether the errors are in rates, and not in next states.
     """
 
     states: tuple[str, ...]
     seen: Bounds
-    suggested: Bounds
     steps: int
+    visited: Bounds
+    missed: tuple[str, ...]
+    margin: float
+    is_rate: bool
+
+    @property
+    def suggested(self) -> Bounds:
+        """`seen` with a margin, for `disturbances=` with an identity `disturbance_matrix`.
+
+        Raises:
+            ValueError: The roll-outs saw too little of the domain or of the inputs.
+        """
+        if self.missed:
+            raise ValueError(self._refusal())
+        sizes = self.margin * np.maximum(-self.seen.low, self.seen.high)
+        largest = np.array([float(f"{size:.3g}") for size in sizes])
+        return Bounds(0.0 - largest, largest)
 
     def __str__(self) -> str:
-        ranges = zip(self.states, self.seen.low, self.seen.high, strict=True)
+        what = "each state's rate" if self.is_rate else "each state after one step"
+        lines = [f"Error in {what}, over {self.steps} steps:"]
+        for i, name in enumerate(self.states):
+            lines.append(
+                f"  {name}: {self.seen.low[i]:.4g} to {self.seen.high[i]:.4g}, where {name} ran "
+                f"from {self.visited.low[i]:.4g} to {self.visited.high[i]:.4g}"
+            )
+        if self.missed:
+            return "\n".join([*lines, self._refusal()])
         return "\n".join(
             [
-                f"Error in each state's rate, over {self.steps} steps:",
-                *(f"  {name}: {low:.4g} to {high:.4g}" for name, low, high in ranges),
+                *lines,
                 "This is an estimate, not a bound, so keep the wrapper's monitor in view. Try",
                 f"  disturbance_matrix=lambda x: np.eye({len(self.states)}),",
                 f"  disturbances={self.suggested},",
             ]
+        )
+
+    def _refusal(self) -> str:
+        return (
+            f"The roll-outs saw too little to suggest a bound: {'; '.join(self.missed)}. Ask for "
+            "more steps, give the environment longer episodes or wider starts, pass a policy that "
+            "goes there, or narrow the System to what the environment can reach."
         )
 
 
@@ -69,8 +108,9 @@ def estimate_model_error(
 ) -> ModelError:
     """Roll the environment out, and compare each step with the undisturbed model's.
 
-    Only steps that start and end within `system.domain` count, if it has one. The environment is
-    driven with no filter, so pass a simulator and never a real machine.
+    Only steps that start and end within `system.domain` count, if it has one. The result suggests a
+    bound only if they cover the range of each state and of each input. The environment is driven
+    with no filter, so pass a simulator and never a real machine.
 
     Args:
         env: The environment, unwrapped by `DRCBFWrapper`.
@@ -78,7 +118,8 @@ def estimate_model_error(
         state: A function from the environment to the model's state.
         steps: How many steps to measure.
         margin: The factor by which `suggested` exceeds what was seen.
-        policy: From an observation to an action. By default, random and bang-bang actions.
+        policy: From an observation to an action. By default, the model is used to steer to the
+            parts of the domain that have been visited least.
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it.
         seed: For the resets and the default policy.
         actions: For a `Discrete` space, as for `design`.
@@ -88,96 +129,101 @@ def estimate_model_error(
     if duration is None:
         raise ValueError("The environment has no `dt` to tell its step's length. Pass env_dt=.")
     steps, margin = int(positive(steps, "steps")), positive(margin, "margin")
-    turning = free_angles(system)
     table = None if actions is None else checked_actions(actions, system)
+    action_map = action_map_for(env.action_space, system, task_of(env), table)
+    extent, size = Extent(system), len(system.states)
+    driver = policy or Explorer(
+        env.action_space, action_map, _model_step(system, duration, 1), extent, seed
+    )
 
-    def read(env: Any) -> Array:
-        return joined(system, state(env), parameters(env) if parameters else None)
+    def read() -> Array:
+        return joined(system, state(env), parameters(env) if parameters else None).copy()
 
-    before, inputs, after = _roll_out(env, system, read, steps, policy, seed, turning, table)
-    misses = (after - _model_step(system, duration)(before.T, inputs.T).full().T)[:, : len(turning)]
-    errors = (misses - turning * math.tau * np.round(misses / math.tau)) / duration
+    measured = list(islice(_roll_out(env, read, driver, action_map, extent, seed), steps))
+    if len(measured) < steps:
+        raise ValueError(
+            f"Only {len(measured)} of {steps} steps could be measured, as the environment hardly "
+            f"ever is within the domain {system.domain}. Start its episodes there, widen the "
+            "domain, or pass a policy that stays in it."
+        )
+    before, inputs, after = map(np.array, zip(*measured, strict=True))
+    misses = (after - _model_step(system, duration, 8)(before.T, inputs.T).full().T)[:, :size]
+    errors = (misses - extent.turning * math.tau * np.round(misses / math.tau)) / duration
     if not np.isfinite(errors).all():
         where = before[np.argmin(np.isfinite(errors).all(axis=1))]
         raise ValueError(f"The model is undefined at the state {where}. Narrow system.domain.")
-    largest = np.array([float(f"{value:.3g}") for value in margin * np.abs(errors).max(axis=0)])
-    seen = Bounds(errors.min(axis=0), errors.max(axis=0))
-    return ModelError(system.states, seen, Bounds(0.0 - largest, largest), len(errors))
+    states = np.concatenate([before, after])[:, :size]
+    return ModelError(
+        states=system.states,
+        seen=Bounds(errors.min(axis=0), errors.max(axis=0)),
+        steps=steps,
+        visited=Bounds(states.min(axis=0), states.max(axis=0)),
+        missed=tuple(_missed(system, extent, states, inputs, table)),
+        margin=margin,
+        is_rate=not system.step,
+    )
 
 
 def _roll_out(
     env: Any,
-    system: System,
-    state: StateReader,
-    steps: int,
-    policy: Any,
+    read: Callable[[], Array],
+    policy: Explorer | Callable[[Any], Any],
+    action_map: ActionMap,
+    extent: Extent,
     seed: int,
-    turning: np.ndarray,
-    actions: Array | None,
-) -> tuple[Array, Array, Array]:
-    space, domain = env.action_space, system.domain
-    action_map = action_map_for(space, system, task_of(env), actions)
-    policy = policy or _restless_policy(space, np.random.default_rng(seed))
-
-    def read() -> Array | None:
-        z = state(env).copy()
-        x = z[: len(turning)]
-        return (
-            z
-            if domain is None or (turning | (domain.low <= x) & (x <= domain.high)).all()
-            else None
-        )
-
-    measured: list[tuple[Array, Array, Array]] = []
-    observation, x = env.reset(seed=seed)[0], read()
-    for _ in range(100 * steps):
-        if x is None:
-            observation, x = env.reset()[0], read()
-            continue
-        action = policy(observation)
-        if isinstance(space, gym.spaces.Box):
-            action = np.clip(action, space.low, space.high).astype(space.dtype)
-        observation, _, terminated, truncated, info = env.step(action)
-        after = read()
-        if after is not None:
-            measured.append((x, action_map.to_inputs(info.get("applied_action", action)), after))
-            if len(measured) == steps:
-                break
-        x = None if terminated or truncated else after
-    if not measured:
-        raise ValueError(f"No step stayed within the domain {domain}. Widen it, or pass a policy.")
-    before, inputs, ends = map(np.array, zip(*measured, strict=True))
-    return before, inputs, ends
-
-
-def _restless_policy(space: Any, random: np.random.Generator) -> Callable[[Any], Any]:
-    is_discrete = isinstance(space, gym.spaces.Discrete)
-    if not (is_discrete or space.is_bounded()):
-        raise ValueError(
-            "The action space is unbounded, so there is no range to try. Pass policy=."
-        )
-    queue: list[np.ndarray] = []
-
-    def policy(_: Any) -> np.ndarray:
-        if not queue:
-            share = random.random(space.shape)
-            share = share.round() if random.random() < 0.5 else share
-            if is_discrete:
-                action = space.start + random.integers(space.n)
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The state, the input and the next state, of each step within the domain."""
+    space, fruitless, rejected = env.action_space, 0, 0
+    observation = env.reset(seed=seed)[0]
+    while fruitless < _FRUITLESS:
+        z, fruitless = read(), fruitless + 1
+        is_inside, steps_outside = extent.excess(z) == 0, 0
+        rejected = 0 if is_inside else rejected + 1
+        is_running = rejected % _RESETS == 0
+        if is_running and isinstance(policy, Explorer):
+            policy.restart()
+        while is_running:
+            action = policy(z if isinstance(policy, Explorer) else observation)
+            if isinstance(space, gym.spaces.Box):
+                action = np.clip(action, space.low, space.high).astype(space.dtype)
+            observation, _, terminated, truncated, info = env.step(action)
+            before, z = z, read()
+            was_inside, is_inside = is_inside, extent.excess(z) == 0
+            if was_inside and is_inside:
+                yield before, action_map.to_inputs(info.get("applied_action", action)), z
+                fruitless = 0
             else:
-                action = space.low + share * (space.high - space.low)
-            queue.extend([action] * random.integers(1, _LONGEST_HOLD + 1))
-        return queue.pop()
+                fruitless, steps_outside = fruitless + 1, steps_outside + 1
+            is_entering = not was_inside and steps_outside < _STEPS_TO_ENTER
+            is_running = (is_inside or is_entering) and not (terminated or truncated)
+        observation = env.reset()[0]
 
-    return policy
+
+def _missed(
+    system: System, extent: Extent, states: Array, inputs: Array, actions: Array | None
+) -> Iterator[str]:
+    if len(inputs) < _LEAST_STEPS:
+        yield f"{len(inputs)} steps are fewer than {_LEAST_STEPS}"
+    shares = extent.shares(states)
+    for i in np.flatnonzero(extent.bounded):
+        marks = np.sort([0, *shares[:, i], 1])
+        widest = np.diff(marks).argmax()
+        if marks[widest + 1] - marks[widest] > _LARGEST_GAP:
+            low, high = extent.origin[i] + extent.width[i] * marks[widest : widest + 2]
+            yield f"{system.states[i]} was never between {low:.4g} and {high:.4g}"
+    limits = input_limits(system) if actions is None else Bounds(actions.min(0), actions.max(0))
+    least, most = inputs.min(axis=0), inputs.max(axis=0)
+    untried = np.maximum(least - limits.low, limits.high - most)
+    for j in np.flatnonzero(untried > _LARGEST_GAP * (limits.high - limits.low)):
+        yield f"input {j} ran only from {least[j]:.4g} to {most[j]:.4g}"
 
 
-def _model_step(system: System, duration: float) -> ca.Function:
+def _model_step(system: System, duration: float, refinement: int) -> ca.Function:
     """The undisturbed model over one step, by Runge-Kutta substeps."""
     equations = Equations(system)
     rate = ca.Function("rate", [equations.x, equations.u], [equations.rate])
     if system.step:
         return rate
-    integrator = ca.simpleRK(rate, 8 * pieces_for(equations, duration), 4)
+    integrator = ca.simpleRK(rate, refinement * pieces_for(equations, duration), 4)
     x_start, u_held = ca.MX.sym("x", equations.x.numel()), ca.MX.sym("u", system.input_size)
     return ca.Function("step", [x_start, u_held], [integrator(x_start, u_held, duration)]).expand()

@@ -87,9 +87,10 @@ class SingleAdapter(Adapter):
 
         observation, reward, terminated, truncated, info = _five_values(env.step(applied.copy()))
 
+        cost = info.get("cost", 0.0)
         (guaranteed, alarm, in_domain), error = self.check(
             self.state(env),
-            cost=info.get("cost", 0.0),
+            cost=np.max(cost) if isinstance(cost, np.ndarray | list | tuple) else cost,
             alarm=getattr(plant, task.alarm) if task and task.alarm else "",
             may_have_saturated=may_saturate,
         )

@@ -175,12 +175,14 @@ class Undescribed(Boat):
     safety_task = None
 
 
-@pytest.mark.parametrize("cost", [0.0, 1.0])
+@pytest.mark.parametrize("cost", [0.0, 1.0, np.zeros(2), np.array([0.0, 1.0])])
 def test_a_cost_refutes_the_guarantee_of_an_env_with_no_task_too(wrap, cost):
     options = {"safety_filter": quay(KDRCBF), "state": pose}
     env = wrap(options, lambda _: Undescribed(script={"cost": cost}))
-    with pytest.warns(SafetyWarning, match="reports a violation") if cost else nullcontext():
-        assert env.step(0)[1]["guaranteed"] == (not cost)
+    with (
+        pytest.warns(SafetyWarning, match="reports a violation") if np.any(cost) else nullcontext()
+    ):
+        assert env.step(0)[1]["guaranteed"] == (not np.any(cost))
 
 
 def test_the_last_step_of_an_episode_is_monitored_too(wrap):

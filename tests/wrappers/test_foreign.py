@@ -180,7 +180,8 @@ def test_the_estimate_finds_the_error_of_semi_implicit_euler():
 def test_the_estimate_is_nil_for_an_exact_model():
     env = gym.make("DRCBF/ACC-v0", disturbance="none", lead="constant")
     system = DRCBFWrapper(env).safety_filter.system.replace(domain=Bounds([0, 1, 0], [1e4, 44, 42]))
-    assert estimate_model_error(env, system, state, steps=500).suggested.high.max() < 1e-8
+    seen = estimate_model_error(env, system, state, steps=500).seen
+    assert np.abs([seen.low, seen.high]).max() < 5e-9
 
 
 def test_the_estimate_needs_the_steps_length():

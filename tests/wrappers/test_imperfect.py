@@ -91,7 +91,7 @@ def test_the_model_error_is_measured_with_the_parameters():
     found = estimate_model_error(
         env, system, lambda e: e.state, steps=200, parameters=lambda e: e.parameters
     )
-    assert len(found.seen) == 2 and found.suggested.high.max() < 1e-9
+    assert len(found.seen) == 2 and np.abs([found.seen.low, found.seen.high]).max() < 5e-10
 
 
 def test_the_car_with_a_radar_and_a_delay_is_proved_and_the_plain_filter_violates():
