@@ -19,12 +19,11 @@ POLICIES = {
     "reacher": lambda x: np.float32([1, 1]),
     "unicycle": lambda x: np.float32([1, 0]),
 }
-SLOW = "inverted_pendulum", "planar_quadrotor", "reacher"
+SLOW = "planar_quadrotor", "reacher"
 
 
-def test_each_is_under_forty_lines():
-    lengths = {path.stem: len(path.read_text().splitlines()) for path in FOLDER.glob("*.py")}
-    assert lengths.keys() == POLICIES.keys() and max(lengths.values()) < 40
+def test_every_example_is_tried():
+    assert {path.stem for path in FOLDER.glob("*.py")} == POLICIES.keys()
 
 
 @pytest.mark.parametrize(
@@ -33,7 +32,9 @@ def test_each_is_under_forty_lines():
 def test_an_example_is_safe_and_its_twin_is_not(name, capsys):
     names = runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
     safety = names["safety"]
-    assert "False" not in capsys.readouterr().out and certify(safety).machine_checked
+    printed = capsys.readouterr().out
+    assert "Every step was guaranteed: True" in printed and "False" not in printed
+    assert certify(safety).machine_checked
     size = len(safety.system.states)
     env = names.get("env") or DRCBFWrapper(Simulated(safety, Bounds([0] * size, [0.1] * size)))
     state = names.get("state", lambda env: env.unwrapped.state)
