@@ -59,6 +59,7 @@ def test_the_layouts_of_published_cycles(tmp_path, name):
         ("Time,Speed\ns,km/h", KMH),
         ("Time,Speed\n,[mph]", MPH),
         ("# time_s,speed_kmh\n# sampled at 1 Hz", KMH),
+        ("time,kmh\n# averaged over 100 ms,,by the logger", KMH),
         ("Time,Speed\n-----,-----\ns,km/h", KMH),
         ("Speed over time, in mph\nGears,3.5,2.1\nTime step,1\n\ntime,kmh", KMH),
     ],

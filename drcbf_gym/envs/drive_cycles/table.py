@@ -142,7 +142,8 @@ def _is_unit_row(cells: list[str]) -> bool:
 def _is_comment(cells: list[str]) -> bool:
     # "#DIV/0!" and "#N/A" stand where a spreadsheet lost a number.
     marked = cells[0].partition(" ")[0] == "#" or (cells[0][:1] == "#" and not count_values(cells))
-    return marked and not (_is_unit_row(cells) or LOST.fullmatch(cells[0]))
+    filled = [cell for cell in cells if cell]
+    return marked and not (_is_unit_row(filled) or LOST.fullmatch(cells[0]))
 
 
 def _is_datum(cell: str) -> bool:
