@@ -44,7 +44,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Write a file so that `path` is the old one or the whole new one, whenever we are killed."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with partial.open("w+b") as file:
+        partial.unlink(missing_ok=True)  # in a folder from elsewhere, it could be a link
+        with partial.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

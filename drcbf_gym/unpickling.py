@@ -87,7 +87,7 @@ KNOWN = frozenset(
 
 
 def unpickle(
-    pickled: bytes | IO[bytes], name: str, *, trust: bool, skipped: tuple[str, ...] = ()
+    pickled: bytes | IO[bytes], name: str, *, trust: bool, without: str | None = None
 ) -> Any:
     """What a stored pickle holds.
 
@@ -95,8 +95,7 @@ def unpickle(
         pickled: Its bytes, or an open file.
         name: What errors call it, such as "The run's filter".
         trust: Whether it may run code.
-        skipped: Prefixes of `module:name`, for a part that the caller throws away. Without trust,
-            such a name gives an object that does nothing, and is not refused.
+        without: For a pickled dict, a key that the caller will replace. Its value needs no trust.
 
     Raises:
         UntrustedFileError: It names something that is not in `KNOWN`, and `trust` is false.
@@ -104,7 +103,7 @@ def unpickle(
     """
     file = io.BytesIO(pickled) if isinstance(pickled, bytes) else pickled
     try:
-        return _Trusting(file, name).load() if trust else _Guarded(file, name, skipped).load()
+        return _Trusting(file, name).load() if trust else _Guarded(file, name, without).load()
     except StoredFileError:
         raise
     except Exception as error:  # unpickling can raise anything
@@ -173,6 +172,17 @@ class _Inert:
         pass
 
 
+def _holds_inert(value: Any) -> bool:
+    seen: list[bool] = []
+
+    class Walker(pickle.Pickler):
+        def persistent_id(self, part: Any) -> None:
+            seen.append(part is _Inert or isinstance(part, _Inert))
+
+    Walker(io.BytesIO()).dump(value)
+    return any(seen)
+
+
 def _plain_dtype(code: str, *flags: bool) -> np.dtype:
     """Of numbers, text or objects. A record could lay a number over an object's address."""
     if not isinstance(code, str) or np.dtype(code).kind not in "biufcSUO":
@@ -193,15 +203,20 @@ class _Guarded(pickle._Unpickler):
 
     stack: list[Any]
 
-    def __init__(self, file: IO[bytes], name: str, skipped: tuple[str, ...]) -> None:
+    def __init__(self, file: IO[bytes], name: str, without: str | None) -> None:
         super().__init__(file)
-        self._name, self._skipped = name, skipped
+        self._name, self._without = name, without
         self._found: list[Any] = []
         self._wanted: list[str] = []
 
     def load(self) -> Any:
         try:
-            return super().load()
+            value = super().load()
+            if self._without:
+                del value[self._without]
+                if not _holds_inert(value):
+                    self._wanted.clear()
+            return value
         finally:  # an error that follows from a stand-in is not the cause
             if self._wanted:
                 raise untrusted(self._name, ", ".join(dict.fromkeys(self._wanted))) from None
@@ -210,7 +225,7 @@ class _Guarded(pickle._Unpickler):
         module = module.replace("numpy.core.", "numpy._core.")  # as numpy 1 called it
         reference = migrations.reference_for(module, name)
         found = _STAND_INS.get(reference) or _known(reference)
-        if found is None and not reference.startswith(self._skipped):
+        if found is None:
             is_by_value = module.startswith("cloudpickle")
             self._wanted.append("a function stored in the file" if is_by_value else reference)
         self._found.append(found := found or _Inert)

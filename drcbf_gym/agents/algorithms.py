@@ -11,13 +11,14 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
 from drcbf_gym.agents.policies import POLICIES
 from drcbf_gym.agents.replay import AppliedActionBuffer
-from drcbf_gym.agents.settings import Settings
+from drcbf_gym.agents.settings import Settings, refuse_text_for_flags
 
 ALGORITHMS: dict[str, type[BaseAlgorithm]] = {"ppo": PPO, "sac": SAC, "td3": TD3}
 
@@ -86,7 +87,7 @@ def new_model(settings: Settings, envs: VecEnv, layer_kwargs: dict[str, Any]) ->
         arguments["action_noise"] = NormalActionNoise(zeros, zeros + deviation)
     options = arguments.get("policy_kwargs") or {}
     if isinstance(name := options.get("activation_fn"), str):  # a preset need not import torch
-        if not hasattr(nn, name):
+        if name not in nn.modules.__all__:
             raise ValueError(f"torch.nn has no activation_fn {name!r}. Give one such as ReLU.")
         options["activation_fn"] = getattr(nn, name)
     if settings.replay == "applied":
@@ -94,6 +95,11 @@ def new_model(settings: Settings, envs: VecEnv, layer_kwargs: dict[str, Any]) ->
     if settings.layer:
         arguments["policy"] = POLICIES[settings.algo]
         arguments["policy_kwargs"] = (arguments.get("policy_kwargs") or {}) | layer_kwargs
+    policy = ALGORITHMS[settings.algo].policy_aliases["MlpPolicy"]
+    refuse_text_for_flags(policy, options, "The SB3 setting")
+    if isinstance(buffer := arguments.get("replay_buffer_class") or ReplayBuffer, type):
+        buffer_options = arguments.get("replay_buffer_kwargs") or {}
+        refuse_text_for_flags(buffer, buffer_options, "The SB3 setting")
     try:
         with warnings.catch_warnings():
             # Expected whenever the number of envs does not divide the preset's rollout.

@@ -1,16 +1,18 @@
 """The run folder: its names, its format version, and opening its archives. It needs no torch."""
 
 import json
+import shlex
 import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from drcbf_gym import migrations
-from drcbf_gym.errors import StoredFileError
+from drcbf_gym import migrations, storage
+from drcbf_gym.errors import StoredFileError, UntrustedFileError
+from drcbf_gym.loading import check_stored_env
 
 FORMAT = 2
 HEADER = {"format": FORMAT, "kind": "train"}
@@ -24,6 +26,7 @@ LOGS = "tensorboard"
 # Members that we add to SB3's archive. One file is replaced at once, so they always match it.
 SETTINGS_MEMBER = "drcbf/settings.json"
 NORMALIZATION_MEMBER = "drcbf/normalization.json"
+PICKLED_FILTER_MEMBER = "drcbf/filter.pkl"
 
 
 def contents(folder: Path) -> list[str]:
@@ -36,6 +39,24 @@ def discard(folder: Path) -> None:
     """Remove a run that failed before its first checkpoint."""
     shutil.rmtree(folder / LOGS, ignore_errors=True)
     (folder / SETTINGS).unlink(missing_ok=True)
+
+
+def resume_command(folder: Path) -> str:
+    """What continues a run that this process has written, with --trust if it will need that."""
+    command = f"drcbf-gym train --resume --out {shlex.quote(str(folder))}"
+    return command + " --trust" * _holds_code(folder)
+
+
+def _holds_code(folder: Path) -> bool:
+    stored = read_settings(folder)
+    try:
+        check_stored_env(stored["env_id"], storage.decode(stored)["env_args"], "", trust=False)
+    except UntrustedFileError:
+        return True
+    with suppress(FileNotFoundError), zipfile.ZipFile(folder / CHECKPOINT) as members:
+        if PICKLED_FILTER_MEMBER in members.namelist():
+            return True
+    return ":" in stored["env_id"]  # a new process will not have imported the module
 
 
 def read_settings(folder: Path) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """One stretch of learning, from a new model or a checkpoint to the last step or a signal."""
 
-import shlex
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -205,8 +204,8 @@ class Learning(SafetyCallback):
         except OSError as error:
             raise OSError(
                 f"Cannot write {error.filename or self._out}: {error.strerror or error}. The last "
-                "checkpoint, if there is one, is whole. Make room, and continue with: drcbf-gym "
-                f"train --resume --out {shlex.quote(str(self._out))}"
+                "checkpoint, if there is one, is whole. Make room, and continue with: "
+                f"{archive.resume_command(self._out)}"
             ) from error
         self._saved_steps, self._saved_violations = self._tally.steps, self._tally.violations
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
@@ -14,11 +15,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from drcbf_gym.agents import archive, folder, normalization
 from drcbf_gym.agents.environments import build_env
+from drcbf_gym.agents.kept_filter import KeptFilter
 from drcbf_gym.agents.policies import drop_state
 from drcbf_gym.agents.settings import stored_env_args
 from drcbf_gym.envs.action_map import ActionMap
 from drcbf_gym.errors import warn
-from drcbf_gym.safety import Filter, FilterResult
+from drcbf_gym.safety import Filter, FilterResult, Shield
 
 
 class Run:
@@ -34,11 +36,12 @@ class Run:
         model: BaseAlgorithm,
         settings: dict[str, Any],
         statistics: dict[str, Any],
-        kept: folder.KeptFilter,
+        kept: KeptFilter,
         trust: bool,
     ) -> None:
         self.model, self.settings = model, settings
         self._statistics, self._kept, self._trust = statistics, kept, trust
+        self._in_episode = False
 
     @property
     def safety_filter(self) -> Filter | None:
@@ -49,19 +52,59 @@ class Run:
     def _action_map(self) -> ActionMap:
         return self._kept.action_map(self.model.action_space)
 
-    def act(self, observation: Any, state: ArrayLike, deterministic: bool = True) -> FilterResult:
-        """The policy's action, filtered at the system's `state`, in the system's input units.
+    @cached_property
+    def shield(self) -> Shield:
+        """The shield that `act` runs. Its `check` judges the step that was taken last."""
+        return self._kept.new_shield()
 
-        With a leading batch axis on both arguments, each field of the result is an array.
+    def reset(
+        self,
+        state: ArrayLike,
+        mask: ArrayLike | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Start an episode for `act` at the plant's `state`, or in the rows where `mask` is true.
+
+        Returns whether the state is in the safe set. From elsewhere no step is guaranteed until
+        the filter has steered back.
         """
-        if (safety := self.safety_filter) is None:
-            raise ValueError(
-                "The run was trained with no filter, so there is none to apply. "
-                "Use predict, and wrap the environment in DRCBFWrapper."
-            )
+        inside = self.shield.reset(state, mask, parameters)
+        self._in_episode = True
+        return inside
+
+    def act(
+        self,
+        observation: Any,
+        state: ArrayLike,
+        deterministic: bool = True,
+        *,
+        mask: ArrayLike | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> FilterResult:
+        """The policy's action, filtered at the plant's `state`, in the system's input units.
+
+        After `reset`, each call is the next step of one episode: the filter keeps its plan and its
+        pending inputs, and the step before is checked against the model. With no `reset`, a filter
+        that remembers anything starts its episode at the first call, and any other answers each
+        call by itself.
+
+        Args:
+            observation: The env's own. With a leading batch axis here and on `state`, each field
+                of the result is an array.
+            state: The plant's state, as it is measured.
+            deterministic: Whether the policy gives its likeliest action.
+            mask: In a batch, the rows that take a step. By default, all of them.
+            parameters: The values of the system's `parameters`, by name.
+        """
+        shield = self.shield
         action, _ = self.predict(observation, deterministic=deterministic)
         batch = action.shape[: action.ndim - len(self._action_map.shape)]
-        return safety(state, self._action_map.to_inputs(action).reshape(*batch, -1))
+        proposal = self._action_map.to_inputs(action).reshape(*batch, -1)
+        if not self._in_episode:
+            shield.reset(state, parameters=parameters)
+            remembers = shield.observer or shield.safety_filter.memory(())
+            self._in_episode = bool(remembers)
+        return shield(state, proposal, mask, parameters)
 
     def predict(
         self,
@@ -128,12 +171,11 @@ def load_run(path: str | os.PathLike[str], *, trust: bool = False) -> Run:
         remedy = "Restore it from a copy, or have `drcbf-gym train --resume` write it again."
     with archive.open_archive(path, remedy) as (file, members):
         settings = archive.parse_settings(members.read(archive.SETTINGS_MEMBER), path)
-        kept = folder.KeptFilter(members, trust=trust)
+        kept = KeptFilter(members, trust=trust)
+        algo, has_layer = settings["algo"], bool(settings.get("layer"))
         # Given its seed, SB3 would reseed the caller's global generators.
-        model = folder.load_model(
-            file, settings["algo"], kept, trust=trust, device="cpu", seed=None
-        )
-        if settings.get("layer"):
+        model = folder.load_model(file, algo, has_layer, kept, trust=trust, device="cpu", seed=None)
+        if has_layer:
             drop_state(model)
         statistics = json.loads(members.read(archive.NORMALIZATION_MEMBER))
         return Run(model, settings, statistics, kept, trust)

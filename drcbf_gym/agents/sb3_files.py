@@ -81,9 +81,9 @@ def read_data(
     *,
     trust: bool,
     only: Iterable[str] | None = None,
-    skipped: tuple[str, ...] = (),
+    replaced: str | None = None,
 ) -> dict[str, Any]:
-    """The attributes in a model's `data` member. `skipped` applies to its `policy_kwargs`."""
+    """The attributes in a model's `data` member. `replaced` is a key of its `policy_kwargs`."""
     try:
         data = json.loads(members.read("data").decode())
         data = dict(data) if only is None else {name: data[name] for name in only if name in data}
@@ -97,8 +97,8 @@ def read_data(
     if "env" in data:  # SB3 would give a string to `gym.make`, which imports the module in it
         data["env"] = None
     for name, pickled in pickles.items():
-        unused = skipped if name == "policy_kwargs" else ()
-        data[name] = unpickle(pickled, f"The {name} in {path}", trust=trust, skipped=unused)
+        without = replaced if name == "policy_kwargs" else None
+        data[name] = unpickle(pickled, f"The {name} in {path}", trust=trust, without=without)
     return data
 
 

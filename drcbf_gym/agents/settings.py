@@ -1,6 +1,7 @@
 """What a run is asked to do: the caller's choices, completed from a preset or a saved run."""
 
 import hashlib
+import inspect
 import json
 import math
 import tomllib
@@ -74,6 +75,7 @@ def new_settings(given: dict[str, Any]) -> Settings:
     env_args = given.get("env_args", {})
     with making(given["env_id"]), closing(make_env(given["env_id"], "none", **env_args)) as env:
         task = task_of(env)
+        refuse_text_for_flags(type(env.unwrapped), env_args, "The env argument")
     given = _checked({"algo": next(iter(task.presets if task else ()), Settings.algo)} | given)
     preset = preset_for(task, algo := given["algo"])
     steps = given.get("steps", preset["steps"])
@@ -182,7 +184,8 @@ def resumed_settings(stored: dict[str, Any], given: dict[str, Any], *, trust: bo
     saved = Settings(
         **_checked({name: storage.decode(stored[name], trust=trust) for name in names})
     )
-    unnamed = {k: v for k, v in saved.env_args.items() if k not in given.get("env_args", {})}
+    repeated = storage.encode(given.get("env_args", {}))
+    unnamed = {k: v for k, v in saved.env_args.items() if repeated.get(k) != stored["env_args"][k]}
     check_stored_env(saved.env_id, unnamed, "The run", trust=trust, named=given.get("env_id"))
     changes = {name: given.pop(name) for name in _FREE_ON_RESUME if name in given}
     for name, kept in saved.files.items():  # a file may have moved, but must say the same
@@ -215,11 +218,22 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
     if given.get("seed", 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, not {given['seed']}.")
     not_negative(given.get("penalty", 0.0), "penalty")
-    if not isinstance(given.get("layer", False), bool):
-        raise ValueError(f"layer must be True or False, not {given['layer']!r}.")
+    for name in given.keys() & {"layer", "subprocesses"}:
+        if not isinstance(given[name], bool):
+            raise ValueError(f"{name} must be True or False, not {given[name]!r}.")
     if "env_args" in given:
         given["env_args"] = dict(given["env_args"])
     return given
+
+
+def refuse_text_for_flags(kind: type, arguments: dict[str, Any], role: str) -> None:
+    """Where a constructor expects True or False, any text would count as true, even "false"."""
+    for base in kind.__mro__:
+        for name, parameter in inspect.signature(base.__init__).parameters.items():  # type: ignore[misc]
+            is_flag = isinstance(parameter.default, bool) or parameter.annotation in (bool, "bool")
+            takes_text = "str" in str(parameter.annotation)
+            if is_flag and not takes_text and isinstance(value := arguments.get(name), str):
+                raise ValueError(f"{role} {name} must be True or False, not {value!r}.")
 
 
 def _check_combination(settings: Settings) -> None:

@@ -15,6 +15,7 @@ from drcbf_gym.agents import archive, folder
 from drcbf_gym.agents.algorithms import checked_arguments, new_model, refusal
 from drcbf_gym.agents.console import Interrupted
 from drcbf_gym.agents.environments import build_env, build_vec_env
+from drcbf_gym.agents.kept_filter import KeptFilter, filter_members
 from drcbf_gym.agents.learning import Gate, Learning
 from drcbf_gym.agents.normalization import normalized
 from drcbf_gym.agents.policies import WithState
@@ -127,7 +128,7 @@ def _train(
     with closing(trial):
         if kept:
             _check_same_filter(kept, trial)
-        filter_members = folder.filter_members(trial)
+        members = filter_members(trial)
         layer_kwargs = WithState(trial).policy_kwargs if settings.layer else {}
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -144,7 +145,7 @@ def _train(
                 f"The run has already taken {model.num_timesteps:,} steps, more than the "
                 f"{settings.steps:,} asked for. Steps are the run's total: ask for more."
             )
-        learning = Learning(out, settings, model, filter_members, saved)
+        learning = Learning(out, settings, model, members, saved)
         try:
             stopped_by = learning.learn(gate, callbacks, progress)
         except Exception as error:
@@ -156,7 +157,7 @@ def _train(
     return learning.saved_summary
 
 
-def _check_same_filter(kept: folder.KeptFilter, env: gym.Env) -> None:
+def _check_same_filter(kept: KeptFilter, env: gym.Env) -> None:
     """A run's counts are those of one filter, so a resume must find the same one."""
     if found := kept.changes(env):
         raise ValueError(

@@ -1,6 +1,8 @@
 """`drcbf-gym certify`."""
 
+import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -39,8 +41,11 @@ def certify(
 ) -> None:
     """Prove that a filter always has a safe action. Exits 0 if proved, 1 if not, 2 on a mistake."""
     from drcbf_gym.safety.proof.plot import plot_slice, slice_axes
+    from drcbf_gym.storage import replacing
 
     with mistakes_reported():
+        if plot and os.path.lexists(plot):
+            raise ValueError(f"{plot} exists already. Choose another name, or delete it.")
         safety, notes = _find(target, method, env_arguments(env_arg))
         if axes and not plot:
             raise ValueError("--axes chooses the states of a plot. Add --plot FILE.")
@@ -51,7 +56,9 @@ def certify(
         if proof.boxes:
             typer.echo(f"Examined {proof.boxes:,} boxes in {proof.seconds:.2f} s.")
         if plot:
-            plot_slice(safety, proof, indices, plot)
+            with TemporaryDirectory() as scratch, replacing(plot) as file:  # whole, or not at all
+                plot_slice(safety, proof, indices, drawn := Path(scratch, plot.name))
+                file.write(drawn.read_bytes())
             typer.echo(f"Wrote {plot}.")
     if proof.verdict != "proved":
         raise typer.Exit(NOT_PROVED)
@@ -66,14 +73,16 @@ def _find(target: str, method: str | None, arguments: dict[str, Any]) -> tuple["
     from drcbf_gym.wrappers import DRCBFWrapper, make_env
     from drcbf_gym.wrappers.factory import making
 
-    if target.endswith(".json"):
-        found: Any = load_filter(target)
-    elif "/" in target or "-" in target or ":" not in target:
-        allow_local_imports()  # for module:id
+    is_file = target.endswith(".json")
+    if not is_file and ("/" in target or "-" in target or ":" not in target):
+        if ":" in target:
+            allow_local_imports()
         with making(target):
-            found = make_env(target, method, **arguments)
-    elif arguments or method not in (None, "kdrcbf"):
+            found: Any = make_env(target, method, **arguments)
+    elif arguments or method:  # or the verdict would be on another filter than the one asked for
         raise ValueError("--method and --env-arg apply to an env id. Leave them out.")
+    elif is_file:
+        found = load_filter(target)
     else:
         found = load_attribute(target)
         if callable(found) and not isinstance(found, Filter):

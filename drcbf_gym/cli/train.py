@@ -1,6 +1,5 @@
 """`drcbf-gym train`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -79,7 +78,7 @@ def train(
         if trust or ":" in (env_id or ""):
             allow_local_imports()
 
-        from drcbf_gym.agents import settings, training
+        from drcbf_gym.agents import archive, settings, training
 
         given: dict[str, Any] = {
             "env_id": env_id,
@@ -107,7 +106,7 @@ def train(
         except training.Interrupted as stop:
             typer.echo(describe(stop.summary, out))
             if not stop.summary["finished"]:
-                typer.echo(f"Continue with: drcbf-gym train --resume --out {shlex.quote(str(out))}")
+                typer.echo(f"Continue with: {archive.resume_command(out)}")
             raise typer.Exit(128 + stop.signal) from None
     if steps is not None and summary["planned_steps"] != steps:
         typer.echo(f"{steps:,} steps were rounded up to a multiple of the number of envs.")

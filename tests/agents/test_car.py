@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from stable_baselines3.common.noise import NormalActionNoise
 
-from drcbf_gym import Status
+from drcbf_gym import Status, UntrustedFileError
 from drcbf_gym.agents import load_run, train
 from drcbf_gym.agents.settings import new_settings
 from drcbf_gym.wrappers import DRCBFWrapper
@@ -132,14 +132,16 @@ def test_replay_option_chooses_the_stored_action(tmp_path, replay):
 def test_run_of_format_1_still_opens_and_resumes(tmp_path):
     """Never write this folder again: a new format gets a folder of its own."""
     out = shutil.copytree(FORMAT_1, tmp_path / "run")
-    run = load_run(out)
+    with pytest.raises(UntrustedFileError, match="casadi"):
+        load_run(out)
+    run = load_run(out, trust=True)
     for case in json.loads((FORMAT_1.parent / "format_1_actions.json").read_text()):
         assert run.predict(case["observation"])[0] == pytest.approx(case["proposal"], abs=1e-5)
         result = run.act(case["observation"], case["state"])
         assert result.action == pytest.approx(case["input"], abs=1e-2)
         assert result.status == case["status"]
     before = read(out / "summary.json")
-    after = train(out=out, resume=True, steps=before["steps"] + 16)
+    after = train(out=out, resume=True, trust=True, steps=before["steps"] + 16)
     assert after["steps"] == sum(after["steps_by_status"].values()) == before["steps"] + 16
     assert after.keys() >= before.keys()
 

@@ -61,6 +61,8 @@ def test_every_shipped_id_is_proved(certify, env_id):
         (["designs:bad"], 1, "refuted: at position = "),
         (["designs:good", "--time-limit", "0"], 1, "unknown"),
         (["DRCBF/ACC-v0", "--method", "hocbf"], 1, "do not cover the disturbance"),
+        (["designs:good", "--method", "kdrcbf"], 2, "apply to an env id"),
+        (["filter.json", "--env-arg", "dt=1"], 2, "apply to an env id"),
         (["designs:empty"], 2, "safe set is empty"),
         (["designs:cart"], 2, "has no filter"),
         (["designs:missing"], 2, "Cannot import"),
@@ -89,3 +91,10 @@ def test_an_id_may_come_from_a_module_in_the_current_directory(certify, tmp_path
     (tmp_path / "local_boat.py").write_text(source)
     result = certify("local_boat:Local-v0")
     assert result.exit_code == 0 and "machine-checked" in result.output
+
+
+def test_a_plot_replaces_no_file(certify, tmp_path):
+    (tmp_path / "slice.png").write_text("mine")
+    result = certify("designs:good", "--plot", "slice.png")
+    assert result.exit_code == 2 and "exists already" in result.stderr
+    assert (tmp_path / "slice.png").read_text() == "mine"

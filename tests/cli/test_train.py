@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -135,3 +136,21 @@ def test_a_config_file_or_a_runs_settings_give_the_options(tmp_path):
         config.write_text(text)
         result = run("--config", config, "--out", tmp_path / "c")
         assert result.exit_code == 2 and message in result.stderr and not (tmp_path / "c").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"subprocesses": "false"}, "subprocesses"),
+        ({"layer": "false"}, "layer"),
+        ({"algo_args": {"use_sde": "false"}}, "use_sde"),
+        ({"algo_args": {"policy_kwargs": {"ortho_init": "false"}}}, "ortho_init"),
+        ({"env_id": "CartPole-v1", "env_args": {"sutton_barto_reward": "no"}}, "barto_reward"),
+    ],
+)
+def test_text_in_a_config_never_counts_as_true(tmp_path, options, name):
+    config = {"env_id": LEDGE, "method": "none", "steps": 8} | options
+    (tmp_path / "run.json").write_text(json.dumps(config), encoding="utf-16")
+    result = run("--config", tmp_path / "run.json", "--out", tmp_path / "run")
+    assert result.exit_code == 2 and f"{name} must be True or False" in result.stderr
+    assert not (tmp_path / "run").exists()

@@ -15,13 +15,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drcbf_gym import StoredFileError, load_filter, migrations, storage
+from drcbf_gym import (
+    Ball,
+    Bounds,
+    BrakingCurve,
+    StoredFileError,
+    UntrustedFileError,
+    load_filter,
+    migrations,
+    storage,
+)
 from drcbf_gym.agents import load_run, train
+from drcbf_gym.envs import DriveCycle
 from drcbf_gym.evaluation import evaluate, replay
 from tests.agents.helpers import quick, read
+from tests.stored import carts
 
 HERE = Path(__file__).parent
 FIRST = HERE / "release-1"
+SECOND = HERE / "release-2"
 EXPECTED = np.load(FIRST / "expected.npz")
 PYTHON = "{}.{}".format(*sys.version_info)
 
@@ -70,6 +82,29 @@ def test_a_run_resumes_with_its_filter_and_becomes_the_newest_format(run, tmp_pa
     members = zipfile.ZipFile(out / "model.zip").namelist()
     assert "drcbf/filter.json" in members and "drcbf/filter.pkl" not in members
     assert evaluate(policy=out, episodes=1, max_steps=5)["violations"] == 0
+
+
+@pytest.mark.parametrize(("name", "proposal"), read(SECOND / "proposals.json").items())
+@pytest.mark.filterwarnings("ignore:A step is")  # the user's own filter promises nothing
+def test_a_run_of_format_2_opens_whole_and_needs_trust_only_for_code(name, proposal, tmp_path):
+    out, trust = shutil.copytree(SECOND / name, tmp_path / "run"), name == "own-filter"
+    if trust:
+        with pytest.raises(UntrustedFileError, match="carts:Spring"):
+            load_run(out)
+    run = load_run(out, trust=trust)
+    observation = np.full(run.model.observation_space.shape, 0.5, np.float32)
+    assert run.predict(observation)[0] == pytest.approx(proposal, abs=1e-6)
+    env = run.make_env().unwrapped
+    if name == "backup-plan":
+        assert run.act(observation, [0, 0]).guaranteed and run.shield.tube is not None
+    if name == "own-filter":
+        assert isinstance(run.safety_filter, carts.Spring) and run.safety_filter.reach == 0.5
+        assert run.act(observation, [0.6, 0]).action == -2
+    if name == "pickled-arguments":
+        assert env.starts == Bounds([0.1, 0], [0.2, 0.1]) and env.kept.pop("table").sum() == 3
+        kept = {"ball": Ball(0.5), "gain": BrakingCurve(1.5), "limit": np.inf}
+        assert env.kept == kept | {"cycle": DriveCycle([0, 1], [2, 3])}
+    assert train(out=out, resume=True, steps=48, trust=trust)["steps"] == 48
 
 
 def test_every_stored_name_leads_to_an_object():
