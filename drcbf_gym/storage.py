@@ -29,7 +29,10 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 def text_of(content: bytes, name: str) -> str:
     """A file's bytes as text, with no byte-order mark. `name` is what an error calls the file."""
-    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    # The default threshold refuses a short file with a few symbols. The matches come best first,
+    # but that order puts "Î”v" in Windows-1252 before "Δv" in UTF-8.
+    matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=0.5)
+    match = min(matches, key=lambda each: each.encoding != "utf_8", default=None)
     if match is None:
         raise ValueError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
     return str(match)

@@ -169,7 +169,8 @@ class Learning(SafetyCallback):
     def _on_step(self) -> bool:
         super()._on_step()
         tally = self._tally
-        self._show(tally.steps, None if tally.steps_unmeasured == tally.steps else tally.violations)
+        is_measured = tally.steps_unmeasured < tally.env_steps
+        self._show(tally.steps, tally.violations if is_measured else None)
         due = self._tally.steps - self._logged_steps >= _LOG_EVERY
         if due and not isinstance(self.model, OnPolicyAlgorithm):
             self._logged_steps = self._tally.steps

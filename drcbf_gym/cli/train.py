@@ -117,8 +117,8 @@ def describe(summary: dict[str, Any], out: Path) -> str:
     steps, unmeasured = summary["steps"], summary["steps_unmeasured"]
     violations = f"{summary['violations']:,}"
     if unmeasured:
-        known = "not measured" if unmeasured == steps else f"at least {violations}"
-        violations = f"{known}: {unmeasured:,} steps had no cost in their info"
+        known = "not measured" if unmeasured == summary["env_steps"] else f"at least {violations}"
+        violations = f"{known}: {unmeasured:,} steps had no cost and no constraints"
     rows = {"Violations": violations}
     if summary["least_margin"] is not None:
         rows["Least margin"] = f"{summary['least_margin']:.4g}"
@@ -127,6 +127,10 @@ def describe(summary: dict[str, Any], out: Path) -> str:
         rows["Statuses"] = ", ".join(f"{n:,} {status.lower()}" for status, n in statuses.items())
     if summary["alarms"]:
         rows["Alarms"] = f"{summary['alarms']:,} steps; the first: {summary['first_alarm']}"
+    if summary["env_steps"] != steps:
+        rows["Env steps"] = f"{summary['env_steps']:,}, which the counts above are of"
+    if summary["redrawn_starts"]:
+        rows["Redrawn starts"] = f"{summary['redrawn_starts']:,} were outside the safe set"
     if summary["recent_task_return"] is not None:
         rows["Recent return"] = f"{summary['recent_task_return']:.5g}"
     if summary["recent_success_rate"] is not None:

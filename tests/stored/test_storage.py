@@ -10,6 +10,11 @@ def test_text_is_read_in_any_usual_encoding(tmp_path, text, encoding):
     assert storage.read_text(tmp_path / "file") == text
 
 
+@pytest.mark.parametrize("text", ['lead_column = "Δv"\n', "# €\nsteps = 100\n", 'a="×"'])
+def test_utf_8_is_never_taken_for_windows_1252(text):
+    assert storage.text_of(text.encode(), "a.toml") == text
+
+
 def test_bytes_that_are_no_text_are_refused():
     with pytest.raises(ValueError, match="is not text"):
         storage.text_of(b"\x81\x00\x9d" * 7, "a.bin")
