@@ -12,7 +12,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-import charset_normalizer
 import cloudpickle
 import numpy as np
 from filelock import FileLock, Timeout
@@ -29,6 +28,8 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 def text_of(content: bytes, name: str) -> str:
     """A file's bytes as text, with no byte-order mark. `name` is what an error calls the file."""
+    import charset_normalizer  # a machine that only runs a filter need not have it
+
     # The default threshold refuses a short file with a few symbols. The matches come best first,
     # but that order puts "Î”v" in Windows-1252 before "Δv" in UTF-8.
     matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=0.5)
