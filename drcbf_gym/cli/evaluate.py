@@ -10,8 +10,11 @@ from typer import Argument, Option
 from drcbf_gym.cli import options
 from drcbf_gym.cli.options import WRONG_CALL, mistakes_reported
 
-VIOLATED = 1
+VIOLATED, ALARMED = 1, 3
 POLICIES = "adversary, random, nominal, a run folder, an SB3 zip, or module:function."
+VecNormalizeFile = Annotated[
+    Path | None, Option(metavar="FILE", help="The statistics that an SB3 zip was trained with.")
+]
 
 
 def evaluate(
@@ -40,11 +43,13 @@ def evaluate(
     jobs: Annotated[int, Option(metavar="N", help="Local processes to play on.")] = 1,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="A Ray cluster to play on.")] = None,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
+    vec_normalize: VecNormalizeFile = None,
+    trust: options.Trust = False,
 ) -> None:
     """Count a policy's violations under one or more filters.
 
-    Exits with 0 if there is no violation, 1 if there is any, and 2 for a wrong call. Ctrl-C writes
-    what has finished. Loading a model runs its code, so evaluate only models that you trust.
+    Exits with 1 if there is a violation, with 3 if there is none but the monitor raised an alarm,
+    and otherwise with 0. A wrong call gives 2. Ctrl-C writes what has finished.
     """
     try:
         with mistakes_reported():
@@ -67,8 +72,10 @@ def evaluate(
                     jobs=jobs,
                     ray=ray,
                     progress=not quiet,
+                    vec_normalize=vec_normalize,
+                    trust=trust,
                 )
-                status = VIOLATED if summary["violations"] else 0
+                status = VIOLATED if summary["violations"] else ALARMED if summary["alarms"] else 0
             except evaluating.Interrupted as stop:
                 summary, status = stop.summary, 128 + stop.signal
     except typer.Exit:
@@ -87,7 +94,14 @@ def describe(summary: dict[str, Any], out: Path | None) -> str:
     rows += [[name, *texts] for name, texts in report.comparison(summary).items()]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     table = ["   ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
-    lines = [report.verdict(summary), "", *table, "", *report.notes(summary)]
+    lines = [
+        report.verdict(summary),
+        *report.first_alarms(summary),
+        "",
+        *table,
+        "",
+        *report.notes(summary),
+    ]
     if out:
         lines.append(f"Open the report: {out / 'report.html'}")
     return "\n".join(lines).rstrip()

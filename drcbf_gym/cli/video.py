@@ -1,5 +1,6 @@
 """`drcbf-gym video`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from drcbf_gym.cli import options
-from drcbf_gym.cli.evaluate import POLICIES
+from drcbf_gym.cli.evaluate import POLICIES, VecNormalizeFile
 from drcbf_gym.cli.options import mistakes_reported
 
 
@@ -32,11 +33,10 @@ def video(
     lead_time_unit: options.LeadTimeUnit = None,
     disturbance: options.Disturbance = None,
     env_arg: options.EnvArgs = None,
+    vec_normalize: VecNormalizeFile = None,
+    trust: options.Trust = False,
 ) -> None:
-    """Record a saved episode, or any policy.
-
-    Loading a model or an episode runs its code, so open only files that you trust.
-    """
+    """Record a saved episode, or any policy."""
     with mistakes_reported():
         env_args = options.env_arguments(
             env_arg, lead, lead_unit, lead_column, disturbance, lead_time_column, lead_time_unit
@@ -53,6 +53,10 @@ def video(
             env_args=env_args,
             seconds=seconds,
             speed=speed,
+            vec_normalize=vec_normalize,
+            trust=trust,
         )
     violated, steps = trace.violated.sum(), len(trace.violated)
-    typer.echo(f"Wrote {out}. Violating steps: {violated:,} of {steps:,}.")
+    is_measured = violated or not all(map(math.isnan, trace.margins))
+    count = f" Violating steps: {violated:,} of {steps:,}." if is_measured else ""
+    typer.echo(f"Wrote {out}.{count}")

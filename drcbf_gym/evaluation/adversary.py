@@ -51,10 +51,6 @@ class BarrierGradients:
         # A limit on speed is close whenever the plant is fast, and would hide the walls.
         self._walls = [i for i, each in enumerate(self._degrees) if each == max(self._degrees)]
 
-    def least(self) -> float:
-        """The least barrier value now."""
-        return float(self._values(self._read_state()).min())
-
     def downhill(self, target: int | None, foresight: float) -> list[float]:
         """The input direction that lowers a barrier fastest, scaled so its largest entry is ±1.
 
@@ -89,10 +85,6 @@ class BarrierGradients:
         """The state, and then the input at which h is read if it depends on one."""
         u = np.where(np.less(self._direction, 0), self.limits.low, self.limits.high)
         return np.append(self._given[:-1], u)
-
-    @cached_property
-    def _values(self) -> Program:
-        return Program.of(self._functions, self._equations.x)
 
     @cached_property
     def _input_directions(self) -> Program:
@@ -143,11 +135,43 @@ def _make_affine(equations: Equations, dt: float) -> None:
     )
 
 
-class Channels:
-    """An environment's disturbance channels, and `move`, the values of all of them for one step.
+class Levers:
+    """Drives an environment's disturbance channels by `move`, the values of them all for one step.
 
-    The moves and the actions are enough to replay an episode.
+    Args:
+        offered: The task's channels.
+        driven: The names of those to drive.
+        initial: Each channel's values before the first reset, in the order of a move.
     """
+
+    def __init__(
+        self,
+        offered: Mapping[str, Channel],
+        driven: Sequence[str],
+        initial: Mapping[str, list[float]],
+    ) -> None:
+        self.driven, self.initial, self.move = list(driven), dict(initial), list[float]()
+        if lost := {*driven} - {name for name, each in offered.items() if each.drive}:
+            raise ValueError(
+                f"The episode's adversary drove the {min(lost)}, which this environment does not "
+                "leave free. Give the environment as it was."
+            )
+        self._drives: list[tuple[Callable[[list[float]], None], slice]] = []
+        start = 0
+        for name, values in initial.items():
+            if name in driven and (drive := offered[name].drive):
+                self._drives.append((drive, slice(start, start + len(values))))
+                drive(list(values))
+            start += len(values)
+
+    def make(self, move: list[float]) -> None:
+        self.move = move
+        for drive, place in self._drives:
+            drive(move[place])
+
+
+class Channels(Levers):
+    """Levers that choose their own move, for an `Attack`."""
 
     def __init__(
         self,
@@ -156,7 +180,7 @@ class Channels:
         gradients: BarrierGradients | None,
         noise: Bounds | None = None,
     ) -> None:
-        self._offered, self._gradients, self.move = offered, gradients, list[float]()
+        self._offered, self._gradients = offered, gradients
         noise = noise or (gradients.noise if gradients else None)
         # The two ends of what the adversary chooses for each of these kinds.
         self._ends = {"noise": ends_of({"": noise} if noise else {})}
@@ -166,14 +190,7 @@ class Channels:
             k for k, each in offered.items() if each.aim is None and each.kind not in self._ends
         ]
         free = [name for name, each in offered.items() if each.drive and self._can_aim(each)]
-        self.driven = free if driven is None else list(driven)
-        if lost := {*self.driven} - {*free}:
-            raise ValueError(
-                f"The episode's adversary drove the {min(lost)}, which this environment does not "
-                "leave free. Give the environment as it was."
-            )
-        self._drives: list[tuple[Callable[[list[float]], None], slice]] = []
-        system, start = gradients and gradients.system, 0
+        system = gradients and gradients.system
         entries = system.disturbance_size if system else 0
         self._sizes = {name: each.size or entries for name, each in offered.items()}
         for name, each in offered.items():
@@ -191,12 +208,11 @@ class Channels:
                 f"The channels {unaimed} have no aim, so together they must be the {entries} "
                 "entries of the system's bounded disturbance. Give each a size, or an aim."
             )
-        for name, size in self._sizes.items():
-            if name in self.driven and (drive := offered[name].drive):
-                self._drives.append((drive, slice(start, start + size)))
-                is_held = offered[name].kind == "uncertain" and offered[name].aim is None
-                drive(self._corner.tolist() if is_held else [0.0] * size)
-            start += size
+        initial = {name: [0.0] * size for name, size in self._sizes.items()}
+        for name, each in offered.items():
+            if each.kind == "uncertain" and each.aim is None:
+                initial[name] = self._corner.tolist()
+        super().__init__(offered, free if driven is None else driven, initial)
 
     def _can_aim(self, channel: Channel) -> bool:
         ends = self._ends.get(channel.kind)
@@ -231,11 +247,6 @@ class Channels:
                 raise ValueError(f"The aim of {name!r} gave {len(values)} values. Give {size}.")
             move += values
         self.make(move)
-
-    def make(self, move: list[float]) -> None:
-        self.move = move
-        for drive, place in self._drives:
-            drive(move[place])
 
 
 PHASES = 4

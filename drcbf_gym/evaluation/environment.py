@@ -1,12 +1,14 @@
 """The environment under test: made from an id or a user's function, under one method."""
 
+import copy
 import inspect
+import io
 import math
 import pickle
 import re
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,26 +17,24 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
+from gymnasium.envs.registration import WrapperSpec
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 from drcbf_gym import storage
-from drcbf_gym.envs.task import OWN_FILTER, task_of, with_full_paths
+from drcbf_gym.envs.task import OWN_FILTER, SafetyTask, task_of, with_full_paths
 from drcbf_gym.errors import SafetyWarning
 from drcbf_gym.evaluation.adversary import BarrierGradients, Channels
+from drcbf_gym.evaluation.tap import ARRAY_SPACES, FilterPlace, Tap, filter_place_in, stepped_in
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.loading import allow_local_imports, load_attribute
-from drcbf_gym.safety import SafetyFilter, Status
+from drcbf_gym.safety import Filter, SafetyFilter
 from drcbf_gym.safety.parameters import joined
 from drcbf_gym.wrappers import DRCBFWrapper, make_env
 from drcbf_gym.wrappers.factory import making
-from drcbf_gym.wrappers.single import Transition, adapter_in
+from drcbf_gym.wrappers.single import adapter_in
 
 REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 NO_FILTER = "none"
-
-_ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-_LEAST_BARRIER = "least_barrier"
 
 
 @dataclass(frozen=True)
@@ -111,11 +111,83 @@ class Copier:
     def __call__(self) -> Any:
         return storage.loads(self._pickled, "The stored environment")
 
+    def without_filter(self) -> "Copier":
+        """For a saved episode, which must outlast any change to the wrapper or the filter."""
+        env, copier = self(), copy.copy(self)
+        _PlacePickler(file := io.BytesIO()).dump(env)
+        env.close()
+        copier._pickled = file.getvalue()
+        return copier
+
+
+class _PlacePickler(cloudpickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, DRCBFWrapper):
+            return FilterPlace, (thing.env,)
+        if isinstance(thing, WrapperSpec):  # an outer wrapper's spec lists the filter too
+            return WrapperSpec, (thing.name, thing.entry_point, None)
+        return super().reducer_override(thing)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The constraints on a running environment, for one that reports no margin.
+
+    Attributes:
+        safety: The filter that has them.
+        read_state: Gives the state now, followed by the system's parameters.
+    """
+
+    safety: Filter
+    read_state: Callable[[], Array]
+
+    @classmethod
+    def of(cls, place: Any, task: SafetyTask | None) -> "Constraints | None":
+        """Those of the wrapper's filter, or else of the task's default one."""
+        if isinstance(place, DRCBFWrapper):
+            adapter, safety = adapter_in(place)[1], place.safety_filter
+            assert adapter is not None
+            return cls.read_by(safety, place.env, adapter.state, adapter.parameters)
+        try:
+            return cls.read_by(task.filter_for(), place.env, None, None, task) if task else None
+        except ValueError:  # a plant that no filter can protect may still be driven without one
+            return None
+
+    @classmethod
+    def read_by(
+        cls, safety: Filter, env: Any, state: Any, parameters: Any, task: Any = None
+    ) -> "Constraints":
+        """`state` and `parameters` are as for `DRCBFWrapper`, and by default the task's."""
+        system = safety.system
+
+        def read_state() -> Array:
+            x = np.array(state(env) if state else getattr(env.unwrapped, task.state), float)
+            if not system.parameters:
+                return joined(system, x, None) if system.layout else x
+            own = (
+                parameters(env) if parameters else getattr(env.unwrapped, task.parameters or "", {})
+            )
+            return joined(system, x, {k: v for k, v in own.items() if k in system.parameters})
+
+        return cls(safety, read_state)
+
+    def least(self, by_snapshots: bool = False) -> float:
+        """The least value now, by the user's own functions.
+
+        The filter's snapshot of a function misses a later change to what it captures, so it serves
+        only where there is no other, as in a filter that was loaded from a file.
+        """
+        state, values = self.read_state(), []
+        with np.errstate(all="ignore"):
+            for _, b in self.safety.constraint_functions:
+                padded = np.zeros(b.state_size)  # no constraint reads an observer's states
+                padded[: len(state)] = state
+                values.append(np.asarray((b if by_snapshots else b.original or b)(padded)).item())
+        return math.nan if any(map(math.isnan, values)) else float(min(values))
+
 
 class EnvUnderTest:
-    """Steps an environment so that nothing is missed: its cost, its margin and the latency.
-
-    It listens to the wrapper itself, since those outside it may repeat an action or drop info.
+    """An environment under one method, with what it takes to measure it and to attack it.
 
     Args:
         recipe: The environment.
@@ -124,8 +196,8 @@ class EnvUnderTest:
         render_mode: For the environment, if it takes one.
 
     Attributes:
-        latencies: For each filter call since the reset, the ns from proposal to applied action.
-        by_barriers: Whether a step since the reset took its cost or margin from the barriers.
+        place: The wrapper that is the filter, or stands where one would be.
+        latencies: For each filter call of an episode, the ns from proposal to applied action.
     """
 
     def __init__(
@@ -139,40 +211,27 @@ class EnvUnderTest:
             warnings.simplefilter("always", SafetyWarning)
             env, has_chosen = recipe.make(method, render_mode)
             on_failure.callback(env.close)
-            self._task = task = task_of(env)
-            if (wrapper := adapter_in(env)[0]) is None:
-                method = method or (task and task.default_method) or NO_FILTER
-                env = env if method == NO_FILTER else _wrapped(env, method, recipe.name, bool(task))
+            task, place = task_of(env), filter_place_in(env)
+            if not isinstance(place, DRCBFWrapper):
+                method = method or default_method(task)
+                env = place = _wrapped(env, method, recipe.name, bool(task))
             elif not has_chosen:
-                method = self._checked_method(wrapper, method, recipe.name)
-            self.env, self.method = env, str(method)
-            self.wrapper, self._adapter = adapter_in(env)
-            if not isinstance(env.action_space, _ARRAY_SPACES):
+                method = self._checked_method(place, method, recipe.name)
+            self.env, self.place, self.method = env, place, str(method)
+            if not isinstance(env.action_space, ARRAY_SPACES):
                 raise ValueError(
                     f"Actions must be arrays, not {env.action_space}. Flatten the space."
                 )
-            self.gradients = self._gradients()
-            self.channels = Channels(
-                task.channels if task else {}, driven, self.gradients, task.noise if task else None
-            )
+            self._constraints = constraints = Constraints.of(place, task)
+            self.gradients = gradients_of(constraints)
+            self.channels = channels_of(task, driven, self.gradients)
             on_failure.pop_all()
         self.recipe = Recipe(recipe.source, with_full_paths(recipe.env_args, task))
         self.cautions = [
             *dict.fromkeys(str(w.message) for w in caught if w.category is SafetyWarning)
         ]
+        self.dt = step_length(place)
         self.latencies: list[int] = []
-        self.by_barriers, self._heard = False, list[dict[str, Any]]()
-        if self._adapter:
-            self._adapter.listener, self._adapter.is_bypassed = self._hear, method == NO_FILTER
-            self._adapter.shield.on_alarm = "warn"  # an alarm is a finding, not a reason to stop
-
-    @property
-    def dt(self) -> float | None:
-        """The step in seconds, where that is known."""
-        if self._adapter:
-            return self._adapter.binding.step
-        dt = getattr(self.env.unwrapped, "dt", None)
-        return float(dt) if isinstance(dt, int | float) and dt > 0 else None
 
     def checked(self, action: Any) -> Any:
         """The action in the space's own type, which is how it is saved and replayed."""
@@ -187,53 +246,27 @@ class EnvUnderTest:
             raise ValueError(f"The policy gave the action {array}. It has probably diverged.")
         return array[()]
 
-    def reset(self, seed: int) -> Any:
-        self.latencies, self.by_barriers = [], False
-        return self.env.reset(seed=seed)[0]
-
-    def step(self, action: Any) -> Transition:
-        heard = self._heard
-        heard.clear()
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        if len(heard) > 1:
-            info = info | _merged(heard)
-        elif heard and heard[0] is not info:
-            info = heard[0] | info
-        if "margin" not in info and _LEAST_BARRIER in info:
-            info, self.by_barriers = info | {"margin": info[_LEAST_BARRIER]}, True
-        if "cost" not in info and "margin" in info:
-            info = info | {"cost": float(not info["margin"] >= 0)}
-        return observation, float(reward), terminated, truncated, info
-
-    def _hear(self, info: dict[str, Any], latency: int | None) -> None:
-        if latency is not None:
-            self.latencies.append(latency)
-        if "margin" not in info and self.gradients:
-            info = info | {_LEAST_BARRIER: self.gradients.least()}
-        self._heard.append(info)
-
-    def _gradients(self) -> BarrierGradients | None:
-        adapter, task, inner = self._adapter, self._task, self.env.unwrapped
-        if adapter and self.wrapper:
-            safety, env = adapter.binding.safety, self.wrapper.env
-            if safety.system.layout:
-                return BarrierGradients(safety, partial(adapter.filter_state, env))
-            return BarrierGradients(safety, partial(adapter.state, env))
-        if task is None:
-            return None
-        try:
-            safety = task.filter_for()
-        except ValueError:  # a plant that no filter can protect may still be driven without one
-            return None
-
-        def read() -> Array:
-            x, system = np.asarray(getattr(inner, task.state), float), safety.system
-            if not system.layout:
-                return x
-            own = getattr(inner, task.parameters) if task.parameters else {}
-            return joined(system, x, {k: v for k, v in own.items() if k in system.parameters})
-
-        return BarrierGradients(safety, read)
+    @contextmanager
+    def episode(
+        self, seed: int, redraws: Sequence[int] = (), on_step: Callable[[int], None] | None = None
+    ) -> Iterator[tuple[Tap, Any]]:
+        """Reset, and give the means to step and the first observation. See `Tap`."""
+        place, adapter = self.place, adapter_in(self.place)[1]
+        tap = Tap(
+            self.env,
+            place,
+            stepped_in(place) if isinstance(place, FilterPlace) else place,
+            safety=place if isinstance(place, DRCBFWrapper) and self.method != NO_FILTER else None,
+            redraws=redraws,
+            measure=self._constraints.least if self._constraints else None,
+            on_step=on_step,
+        )
+        self.latencies = []
+        with ExitStack() as stack:
+            if adapter:
+                stack.callback(setattr, adapter, "listener", adapter.listener)
+                adapter.listener = lambda _, latency: self.latencies.append(latency or 0)
+            yield tap, stack.enter_context(tap.episode(seed))
 
     def _checked_method(self, wrapper: DRCBFWrapper, method: str | None, name: str) -> str:
         safety = wrapper.safety_filter
@@ -255,36 +288,33 @@ def name_of(thing: Any) -> str:
     return str(getattr(thing, "__name__", type(thing).__name__))
 
 
-def _wrapped(env: gym.Env[Any, Any], method: str, name: str, has_task: bool) -> DRCBFWrapper:
+def default_method(task: SafetyTask | None) -> str:
+    return (task and task.default_method) or NO_FILTER
+
+
+def gradients_of(constraints: Constraints | None) -> BarrierGradients | None:
+    return BarrierGradients(constraints.safety, constraints.read_state) if constraints else None
+
+
+def channels_of(
+    task: SafetyTask | None, driven: Sequence[str] | None, gradients: BarrierGradients | None
+) -> Channels:
+    return Channels(task.channels if task else {}, driven, gradients, task.noise if task else None)
+
+
+def step_length(place: Any) -> float | None:
+    """In seconds, where that is known."""
+    adapter = adapter_in(place)[1]
+    dt = adapter.binding.step if adapter else getattr(place.unwrapped, "dt", None)
+    return float(dt) if isinstance(dt, int | float) and dt > 0 else None
+
+
+def _wrapped(env: Any, method: str, name: str, has_task: bool) -> DRCBFWrapper | FilterPlace:
+    if method == NO_FILTER:
+        return FilterPlace(env)
     if not has_task:
         raise ValueError(
             f"{name} has no filter, so there is no method {method!r}. Give it a safety_task(), or "
             "give module:function, for a function that returns it inside DRCBFWrapper."
         )
     return DRCBFWrapper(env, method=method)
-
-
-def _least(values: list[float]) -> float:
-    return math.nan if any(map(math.isnan, values)) else min(values)
-
-
-def _most(values: list[float]) -> float:
-    return -_least([-float(value) for value in values])
-
-
-def _merged(infos: list[dict[str, Any]]) -> dict[str, Any]:
-    """Several of the filter's steps as one, which is as bad as the worst of them."""
-    rules: dict[str, Any] = {
-        "cost": _most,
-        "margin": _least,
-        _LEAST_BARRIER: _least,
-        "correction": _most,
-        "task_reward": sum,
-        "guaranteed": all,
-        "alarm": lambda alarms: next(filter(None, alarms), ""),
-        "status": lambda statuses: max(statuses, key=list(Status).index),
-    }
-    if "guaranteed" not in infos[-1]:  # with no filter, a status is the environment's own
-        del rules["status"]
-    found = {key: [info[key] for info in infos if key in info] for key in rules}
-    return infos[-1] | {key: rules[key](values) for key, values in found.items() if values}

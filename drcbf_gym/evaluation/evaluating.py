@@ -13,7 +13,7 @@ from drcbf_gym import storage
 from drcbf_gym.agents.console import Interrupted, Interrupts, progress_bar
 from drcbf_gym.agents.settings import stored_env_args
 from drcbf_gym.evaluation import replays
-from drcbf_gym.evaluation.environment import Recipe
+from drcbf_gym.evaluation.environment import NO_FILTER, Recipe
 from drcbf_gym.evaluation.policies import ADVERSARY, Policy
 from drcbf_gym.evaluation.report import report
 from drcbf_gym.evaluation.results import CONFIDENCE, Results
@@ -37,10 +37,10 @@ def evaluate(
     jobs: int = 1,
     ray: str | None = None,
     progress: bool = False,
+    vec_normalize: str | os.PathLike[str] | None = None,
+    trust: bool = False,
 ) -> dict[str, Any]:
     """Play the same seeds under each method, and return the contents of `summary.json`.
-
-    Loading a model runs code that is stored in it: evaluate only models that you trust.
 
     Args:
         env: An id, "module:function", a function that returns an environment, or an environment,
@@ -57,8 +57,12 @@ def evaluate(
         jobs: How many local processes play.
         ray: The address of a Ray cluster to play on instead.
         progress: Show a progress bar on standard error.
+        vec_normalize: For a Stable-Baselines3 model that was trained under `VecNormalize`, the
+            file that `VecNormalize.save` wrote. A run brings its own statistics.
+        trust: Let the policy's files run the code that they hold or name.
 
     Raises:
+        UntrustedFileError: Such a file wants to run code, and `trust` is false.
         ValueError: The call is wrong.
         KeyboardInterrupt: Ctrl-C or SIGTERM. What had finished was written first, marked partial,
             as it is after any other error.
@@ -72,7 +76,7 @@ def evaluate(
         if folder:
             stack.enter_context(claim(folder))
             refuse_used(folder)
-        player = Policy(policy)
+        player = Policy(policy, vec_normalize, trust=trust)
         recipe, default_method = recipe_for(env, env_args, player)
         asked = (methods,) if isinstance(methods, str) else tuple(methods or [default_method])
         plan = Plan(recipe, player, tuple(dict.fromkeys(asked)), episodes, seed, max_steps)
@@ -93,7 +97,7 @@ def recipe_for(
         raise ValueError(
             "Give an environment, by its id or as module:function. Only a run knows its own."
         )
-    arguments = stored_env_args(policy.settings, env_args or {})
+    arguments = stored_env_args(policy.settings, env_args or {}, policy.name, trust=policy.trust)
     return Recipe.of(policy.settings["env_id"], arguments), policy.settings["method"]
 
 
@@ -161,6 +165,7 @@ def _table(folder: Path | None) -> Iterator[IO[str] | None]:
 FORMAT = 1
 
 SUMMARY, EPISODES, REPORT, WORST = "summary.json", "episodes.csv", "report.html", "worst"
+_TOTALS = ("steps", "violations", "alarms", "episodes", "violating_episodes")
 _TRAINING = ("settings.json", "model.zip", "checkpoint.zip")
 
 
@@ -173,17 +178,19 @@ def refuse_used(folder: Path) -> None:
 def summary_of(runner: Runner, results: Results, stopped_by: str, seconds: float) -> dict[str, Any]:
     plan, methods = runner.plan, {}
     for tested, (method, measures) in zip(runner.tested, results.measures.items(), strict=True):
-        methods[method] = measures.summary() | {"cautions": tested.cautions, "worst": []}
+        chooser = runner.first_filter if method == NO_FILTER else tested
+        methods[method] = measures.summary() | {
+            "starts_of": chooser and chooser.method,
+            "cautions": tested.cautions,
+            "worst": [],
+        }
     is_partial = results.episodes < plan.episodes * len(methods)
     return {
         "format": FORMAT,
         "kind": "evaluate",
         "partial": is_partial,
         "stopped_by": stopped_by if is_partial else None,
-        **{
-            name: sum(each[name] for each in methods.values())
-            for name in ("steps", "violations", "episodes", "violating_episodes")
-        },
+        **{name: sum(each[name] for each in methods.values()) for name in _TOTALS},
         "env": plan.recipe.name,
         "env_args": {name: _shown(value) for name, value in plan.recipe.env_args.items()},
         "policy": plan.policy.name,
@@ -204,16 +211,18 @@ def summary_of(runner: Runner, results: Results, stopped_by: str, seconds: float
 def write(folder: Path, summary: dict[str, Any], runner: Runner, results: Results) -> None:
     """Also lists the worst episodes' files in the summary."""
     (folder / WORST).mkdir()
+    recipe = replays.stored_recipe(runner.plan.recipe)
     for place, (method, measures) in enumerate(results.measures.items()):
         stem = method if method.isascii() and method.isidentifier() else f"method-{place + 1}"
         for rank, (number, episode) in enumerate(measures.worst, 1):
             name = f"{WORST}/{stem}-{rank}.npz"
             with replacing(folder / name) as file:
-                replays.save(file, runner, place, number, episode)
+                replays.save(file, recipe, runner, place, number, episode)
             summary["methods"][method]["worst"].append({"episode": number, "file": name})
     write_json(folder / SUMMARY, summary)
     with replacing(folder / REPORT) as file:
-        file.write(report(summary, results.measures).encode("utf-8", "backslashreplace"))
+        page = report(summary, results.measures, replays.needs_trust(recipe))
+        file.write(page.encode("utf-8", "backslashreplace"))
 
 
 def _shown(value: Any) -> Any:

@@ -1,9 +1,10 @@
 """Whatever a user may give as the policy, as one kind of object that plays an episode."""
 
 import copy
-import io
+import json
 import os
 import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,6 +19,9 @@ from drcbf_gym.loading import load_attribute
 ADVERSARY = "adversary"
 BUILT_IN = (ADVERSARY, "random", "nominal")
 
+# Stable-Baselines3 sets this attribute of a model only when it trains under `VecNormalize`.
+_UNNORMALIZED = "_last_original_obs"
+
 
 class Player(Protocol):
     def start(self, seed: int, genes: Array | None) -> None: ...
@@ -30,27 +34,36 @@ class Policy:
 
     Attributes:
         settings: The settings of the training run that it came from, or None.
+        trust: Whether its files may run code.
     """
 
-    def __init__(self, given: Any) -> None:
-        self.name, self._given = name_of(given), given
+    def __init__(self, given: Any, vec_normalize: Any = None, *, trust: bool = False) -> None:
+        self.name, self._given, self.trust = name_of(given), given, trust
         self.is_adversary = isinstance(given, str) and given == ADVERSARY
         if isinstance(given, str) and given in BUILT_IN:
             pass
         elif isinstance(given, str | os.PathLike):
             if (path := Path(given).expanduser()).exists():
-                self._given = SavedModel(path)
+                self._given = SavedModel(path, trust=trust)
             elif not REFERENCE.fullmatch(str(given)):
                 raise ValueError(
                     f"The policy {str(given)!r} is missing: no such path. Give a run folder, "
                     f"a Stable-Baselines3 zip, module:function, or one of {', '.join(BUILT_IN)}."
                 )
         self.settings: dict[str, Any] | None = getattr(self._given, "settings", None)
+        self._normalizer = None
+        if vec_normalize is not None:
+            if self.settings is not None or (isinstance(given, str) and given in BUILT_IN):
+                raise ValueError(
+                    f"The policy {self.name} takes the environment's own observations, so it needs "
+                    "no VecNormalize file. Leave that out."
+                )
+            self._normalizer = agents.load_vec_normalize(vec_normalize, trust=trust)
 
     def player(self, tested: EnvUnderTest) -> Player:
         given = self._given
         if self.is_adversary:
-            spaces = [each.action_space for each in (tested.env, tested.wrapper) if each]
+            spaces = [tested.env.action_space, tested.place.action_space]
             return Adversary(spaces, tested.gradients, tested.channels, tested.dt)
         if isinstance(given, str) and given in BUILT_IN:
             return _Random(tested) if given == "random" else _Nominal(tested)
@@ -69,7 +82,28 @@ class Policy:
                     f"{self.name} was trained on the {name} {ours}, but this environment has "
                     f"{theirs}. Evaluate it on the environment that it was trained on."
                 )
-        return _Users(given)
+        return _Users(given, self._normalizer_for(given, tested))
+
+    def _normalizer_for(self, given: Any, tested: EnvUnderTest) -> Any:
+        """The `VecNormalize` that the policy must see its observations through, or None."""
+        if (normalizer := self._normalizer) is not None:
+            ours, theirs = normalizer.observation_space, tested.env.observation_space
+            if ours != theirs:
+                raise ValueError(
+                    f"The VecNormalize file is for the observation_space {ours}, but this "
+                    f"environment has {theirs}. Give the file that was saved with {self.name}."
+                )
+            return normalizer
+        if hasattr(given, "get_vec_normalize_env") and given.get_vec_normalize_env() is not None:
+            return given.get_vec_normalize_env()
+        if getattr(given, "lacks_statistics", getattr(given, _UNNORMALIZED, None) is not None):
+            raise ValueError(
+                f"{self.name} was trained under VecNormalize, and does not hold its statistics. "
+                "Give the file that VecNormalize.save() wrote, with --vec-normalize or "
+                "vec_normalize=. If only rewards were normalised, you may instead give a function "
+                "that calls the model's predict."
+            )
+        return None
 
 
 class _Random:
@@ -100,8 +134,8 @@ class _Nominal:
 
 
 class _Users:
-    def __init__(self, policy: Any) -> None:
-        self._policy, self._memory = policy, None
+    def __init__(self, policy: Any, normalizer: Any) -> None:
+        self._policy, self._normalizer, self._memory = policy, normalizer, None
 
     def start(self, seed: int, genes: Array | None) -> None:
         self._memory = None
@@ -109,6 +143,8 @@ class _Users:
             self._policy.reset()
 
     def __call__(self, observation: Any) -> Any:
+        if self._normalizer is not None:
+            observation = self._normalizer.normalize_obs(observation)
         if not hasattr(self._policy, "predict"):
             return self._policy(observation)
         recurrent: Any = {} if self._memory is None else {"state": self._memory}
@@ -121,15 +157,18 @@ class SavedModel:
 
     It travels as the archive's bytes: another node may not have the file, and a trainer may
     replace it meanwhile.
+
+    Attributes:
+        lacks_statistics: Whether it is a plain archive that was trained under `VecNormalize`.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, trust: bool = False) -> None:
         if path.is_dir():
             archive.read_settings(path)
             path = path / archive.MODEL
         if not path.is_file():
             raise ValueError(f"{path} is missing. Restore it from a copy, or resume the training.")
-        self._content = path.read_bytes()
+        self._content, self._trust = path.read_bytes(), trust
         self._load(path)
 
     def predict(self, observation: Any, **options: Any) -> Any:
@@ -139,42 +178,24 @@ class SavedModel:
         self._predictor: Any
         self.settings: Any
         if archive.is_plain(path):
-            self.model = self._predictor = _plain_policy(self._content, path)
+            self.model = self._predictor = agents.load_sb3_policy(path, trust=self._trust)
+            with zipfile.ZipFile(path) as members:
+                self.lacks_statistics = bool(json.loads(members.read("data")).get(_UNNORMALIZED))
             self.settings = None
         else:  # ours, or damaged, which `load_run` explains
-            self._predictor = agents.load_run(path)
+            self._predictor = agents.load_run(path, trust=self._trust)
+            self.lacks_statistics = False
             self.model, self.settings = self._predictor.model, self._predictor.settings
             # Training takes a registered env's own wrapper as "none", where we would step past it.
             if self.settings["method"] == NO_FILTER and self._predictor.safety_filter is not None:
                 self.settings = self.settings | {"method": OWN_FILTER}
 
-    def __getstate__(self) -> bytes:
-        return self._content
+    def __getstate__(self) -> tuple[bytes, bool]:
+        return self._content, self._trust
 
-    def __setstate__(self, content: bytes) -> None:
-        self._content = content
+    def __setstate__(self, state: tuple[bytes, bool]) -> None:
+        self._content, self._trust = state
         with tempfile.TemporaryDirectory() as scratch:
             path = Path(scratch, archive.MODEL)
-            path.write_bytes(content)
+            path.write_bytes(self._content)
             self._load(path)
-
-
-def _plain_policy(content: bytes, path: Path) -> Any:
-    """The network alone, so that the algorithm need not be known."""
-    from stable_baselines3.common.save_util import load_from_zip_file  # loads torch
-
-    try:
-        data, weights, _ = load_from_zip_file(io.BytesIO(content), device="cpu")
-        assert data is not None, "it has no member named data"
-        options = {"use_sde": True} if data.get("use_sde") else {}
-        kind, given = data["policy_class"], [data["observation_space"], data["action_space"]]
-        if not kind.__module__.startswith("sb3_contrib.ars"):  # ARS's has no optimiser
-            given.append(lambda _: 0.0)
-        policy = kind(*given, **options | data["policy_kwargs"])
-        policy.load_state_dict(weights["policy"])
-    except Exception as error:  # unpickling can raise anything
-        raise ValueError(
-            f"{path} is damaged, or is not a Stable-Baselines3 model ({type(error).__name__}: "
-            f"{error}). Give the zip that model.save() wrote, and make its code importable."
-        ) from error
-    return policy

@@ -1,10 +1,9 @@
-"""Saved episodes. Each holds every action and move, so it replays without its policy."""
+"""Saved episodes. Each holds its start and its applied actions, so it replays with no filter."""
 
 import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import IO, Any
@@ -12,112 +11,135 @@ from typing import IO, Any
 import numpy as np
 
 from drcbf_gym import storage
-from drcbf_gym.errors import StoredFileError
-from drcbf_gym.evaluation.adversary import Channels
-from drcbf_gym.evaluation.environment import EnvUnderTest, Recipe
-from drcbf_gym.evaluation.runner import Episode, Runner, Trace, play
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.errors import StoredFileError, UntrustedFileError
+from drcbf_gym.evaluation import migrations
+from drcbf_gym.evaluation.environment import NO_FILTER, Copier, Recipe
+from drcbf_gym.evaluation.playback import Playback, Recording
+from drcbf_gym.evaluation.runner import Episode, Runner, Trace
+from drcbf_gym.loading import check_stored_env
 
-FORMAT = 1
+FORMAT = 2
+
+_FIRST_KEYS = {"env", "env_args", "method", "levers", "seed"}
+_KEYS = _FIRST_KEYS | {"filtered", "redrawn_starts", "initial_move", "dt"}
 
 
-def save(file: IO[bytes], runner: Runner, method: int, number: int, episode: Episode) -> None:
-    plan = runner.plan
+def stored_recipe(recipe: Recipe) -> dict[str, Any]:
+    """The part of a header that makes the environment."""
+    source = recipe.source.without_filter() if isinstance(recipe.source, Copier) else recipe.source
     try:
-        recipe = storage.encode({"env": plan.recipe.source, "env_args": plan.recipe.env_args})
+        return dict(storage.encode({"env": source, "env_args": recipe.env_args}))
     except ValueError:  # it cannot be pickled, so `replay` will ask for it
-        recipe = {"env": None, "env_args": {}}
+        return {"env": None, "env_args": {}}
+
+
+def needs_trust(recipe: dict[str, Any]) -> bool:
+    """Whether an episode with this part of a header opens only with trust, in a new process."""
+    env = recipe["env"]
+    try:
+        storage.decode(recipe["env_args"])
+    except UntrustedFileError:
+        return True
+    return not isinstance(env, str) or ":" in env.removeprefix("drcbf_gym:")
+
+
+def save(
+    file: IO[bytes],
+    recipe: dict[str, Any],
+    runner: Runner,
+    method: int,
+    number: int,
+    episode: Episode,
+) -> None:
+    plan, tested = runner.plan, runner.tested[method]
     header = {
         "format": FORMAT,
         "kind": "episode",
         **recipe,
         "method": plan.methods[method],
-        "levers": runner.tested[method].channels.driven,
+        "filtered": tested.method != NO_FILTER,
+        "redrawn_starts": episode.redraws,
+        "levers": tested.channels.driven,
+        "initial_move": tested.channels.initial,
+        "dt": tested.dt,
         "policy": plan.policy.name,
         "episode": number,
         "seed": episode.seed,
     }
-    np.savez_compressed(file, header=json.dumps(header), **episode.trace._asdict())
+    arrays: Any = episode.trace._asdict() | {"checksums": episode.checksums}
+    np.savez_compressed(file, header=json.dumps(header), **arrays)
 
 
-def replay(path: str | os.PathLike[str], env: Any = None) -> Trace:
-    """Play a saved episode again, and check that every step comes out the same, bit for bit.
+def replay(path: str | os.PathLike[str], env: Any = None, *, trust: bool = False) -> Trace:
+    """Apply a saved episode's actions again, and check that every step comes out the same.
 
-    The file names the code that makes its environment, and may hold it: replay only files that
-    you trust.
+    No filter decides anything, so a change to the filter does not spoil an episode.
 
     Args:
         path: A file from an evaluation's `worst` folder.
         env: The environment, as for `evaluate`, in place of the one that the file names.
+        trust: Let the file run code. It needs that if it holds its environment, or names it by
+            `module:function` or by an id that is not yet registered, unless you give `env`.
 
     Returns:
-        Arrays with a row for each step: `actions`, `moves`, `proposed`, `applied`, `margins`,
-        `violated` and `guaranteed`.
+        The recorded arrays, with a row for each step: `actions`, `moves`, `proposed`, `applied`,
+        `margins`, `violated` and `guaranteed`.
 
     Raises:
+        UntrustedFileError: The file wants to run code, and `trust` is false.
         ValueError: The file is damaged, or the episode went differently.
     """
-    recording = Recording(Path(path).expanduser())
-    tested = recording.env_under_test(env)
-    with closing(tested.env):
-        return recording.play(tested)
+    with closing(open_episode(Path(path).expanduser(), env, trust=trust)) as playback:
+        return playback.play()
 
 
-class Recording:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        remedy = "Give a file from an evaluation's worst folder."
-        try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
-                self.header = header = json.loads(str(stored["header"]))
-                is_known = header["kind"] == "episode" and header["format"] <= FORMAT
-                if is_known:
-                    self.trace = Trace(*(stored[name] for name in Trace._fields))
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise StoredFileError(
-                f"{path} is damaged, or is no episode ({error}). {remedy}"
-            ) from error
-        if not is_known:
-            raise StoredFileError(
-                f"{path} has format {header['format']}, but this drcbf-gym reads episodes up to "
-                f"format {FORMAT}. Upgrade drcbf-gym."
-            )
-
-    def env_under_test(self, env: Any = None, render_mode: str | None = None) -> EnvUnderTest:
-        header = self.header
-        if env is None and header["env"] is None:
-            raise ValueError(f"{self._path} could not hold its environment. Pass it as `env`.")
-        env = storage.decode(header["env"]) if env is None else env
-        recipe = Recipe.of(env, storage.decode(header["env_args"]))
-        return EnvUnderTest(recipe, header["method"], header["levers"], render_mode)
-
-    def play(self, tested: EnvUnderTest, on_step: Callable[[int], None] | None = None) -> Trace:
-        saved, steps = self.trace, len(self.trace.margins)
-        trace = play(
-            tested, _Tape(saved, tested.channels), self.header["seed"], None, steps, on_step
-        ).trace
-        if all(np.array_equal(*pair, equal_nan=True) for pair in zip(saved, trace, strict=True)):
-            return trace
-        for step in range(steps):
-            if step == len(trace.margins) or not all(
-                np.array_equal(before[step], now[step], equal_nan=True)
-                for before, now in zip(saved, trace, strict=True)
-            ):
-                break
-        raise ValueError(
-            f"{self._path} went differently from step {step} on. The environment or its filter "
-            "has changed, or it draws random numbers that reset(seed=) does not fix."
-        )
+def open_episode(
+    path: Path, named: Any = None, *, trust: bool, render_mode: str | None = None
+) -> Playback:
+    """`named` is the environment that the caller gave, if any."""
+    recording = _read(path)
+    header, env = recording.header, named
+    is_format_1 = header["format"] == 1
+    if named is None and header["env"] is None:
+        raise ValueError(f"{path} could not hold its environment. Pass it to `replay` as `env`.")
+    if named is None and trust and is_format_1:
+        env = migrations.stored_env(header["env"])
+    elif named is None:
+        env = storage.decode(header["env"], trust=trust)
+    env_args = storage.decode(header["env_args"], trust=trust)
+    env_id = env if isinstance(env, str) else ""
+    check_stored_env(env_id, env_args, str(path), trust=trust, named=named)
+    kind = migrations.Format1Playback if is_format_1 else Playback
+    return kind(recording, Recipe.of(env, env_args), render_mode)
 
 
-class _Tape:
-    def __init__(self, trace: Trace, channels: Channels) -> None:
-        self._steps, self._channels = zip(trace.actions, trace.moves, strict=True), channels
+def _read(path: Path) -> Recording:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
+            header = json.loads(str(stored["header"]))
+            if header["kind"] != "episode":
+                raise ValueError(f"its kind is {header['kind']!r:.40}")
+            if header["format"] <= FORMAT:
+                return _checked(path, header, stored)
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise StoredFileError(
+            f"{path} is damaged, or is no episode ({error}). Give a file from an evaluation's "
+            "worst folder."
+        ) from error
+    raise StoredFileError(
+        f"{path} has format {header['format']}, but this drcbf-gym reads episodes up to "
+        f"format {FORMAT}. Upgrade drcbf-gym."
+    )
 
-    def start(self, seed: int, genes: Array | None) -> None:
-        pass
 
-    def __call__(self, observation: Any) -> Any:
-        action, move = next(self._steps)
-        self._channels.make(move.tolist())
-        return action
+def _checked(path: Path, header: dict[str, Any], stored: Any) -> Recording:
+    is_format_1 = header["format"] == 1
+    if missing := (_FIRST_KEYS if is_format_1 else _KEYS) - header.keys():
+        raise ValueError(f"its header lacks {min(missing)!r}")
+    if not isinstance(header["env_args"], dict):
+        raise ValueError("its env_args are not given by name")
+    trace = Trace(*(stored[name] for name in Trace._fields))
+    checksums = np.zeros(len(trace.margins), np.uint32) if is_format_1 else stored["checksums"]
+    if len({len(array) for array in (*trace, checksums)}) != 1 or not len(checksums):
+        raise ValueError("its arrays are empty, or differ in length")
+    return Recording(path, header, trace, checksums)

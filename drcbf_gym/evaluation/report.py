@@ -31,7 +31,7 @@ def label(method: str) -> str:
 
 
 def verdict(summary: Summary) -> str:
-    """Where any method has a violation, each has its own result."""
+    """Alarms come first. Where any method has a violation, each has its own result."""
     methods = summary["methods"]
     found = f"No violation in {_counted(summary['steps'], 'step')}"
     if summary["violations"]:
@@ -41,10 +41,15 @@ def verdict(summary: Summary) -> str:
             f" in {_counted(each['steps'], 'step')}"
             for name, each in methods.items()
         )
-    if not summary["partial"]:
-        return f"{found}."
-    planned = summary["planned_episodes"] * len(methods)
-    return f"Partial: {summary['episodes']:,} of {planned:,} episodes finished. {found} so far."
+    if summary["partial"]:
+        planned = summary["planned_episodes"] * len(methods)
+        found = f"Partial: {summary['episodes']:,} of {planned:,} episodes finished. {found} so far"
+    alarms = " and ".join(
+        f"{each['alarms']:,} of {_counted(each['steps'], 'step')} under {name}"
+        for name, each in methods.items()
+        if each["alarms"]
+    )
+    return f"Alarm: the model did not hold at {alarms}. {found}." if alarms else f"{found}."
 
 
 def tone(summary: Summary) -> str:
@@ -53,7 +58,17 @@ def tone(summary: Summary) -> str:
     filtered = [each for name, each in methods.items() if name != NO_FILTER] or methods.values()
     if any(each["violations"] for each in filtered):
         return "unsafe"
+    if summary["alarms"]:
+        return "alarm"
     return "partial" if summary["partial"] else "safe"
+
+
+def first_alarms(summary: Summary) -> list[str]:
+    return [
+        f"The first alarm under {name}: {each['first_alarm']}."
+        for name, each in summary["methods"].items()
+        if each["alarms"]
+    ]
 
 
 def notes(summary: Summary) -> list[str]:
@@ -61,10 +76,16 @@ def notes(summary: Summary) -> list[str]:
     found = [f"Stopped by {summary['stopped_by']}"] if summary["partial"] else []
     for name, each in summary["methods"].items():
         found += [f"{name}: {caution}" for caution in each["cautions"]]
-        if each["alarms"]:
+        if each["starts_of"] not in (None, name):
             found.append(
-                f"{name}: the model did not hold at {_counted(each['alarms'], 'step')}. "
-                f"The first time, {each['first_alarm']}."
+                f"With no filter, the episodes began at the starts that {each['starts_of']} "
+                "accepted. For the environment's own starts, evaluate the method none alone."
+            )
+        elif each["redrawn_starts"]:
+            found.append(
+                f"{name}: {_counted(each['redrawn_starts'], 'start')} lay outside the safe set and "
+                "had to be drawn again. Its figures, such as the return, cover only the starts "
+                "that it accepted."
             )
         if each["episodes_cut"]:
             found.append(
@@ -73,9 +94,9 @@ def notes(summary: Summary) -> list[str]:
             )
     if any(each["episodes_by_barriers"] for each in summary["methods"].values()):
         found.append(
-            "The environment reports no margin, so it was taken from the filter's barriers after "
-            "each step, as were violations where it reports no cost. A crossing between two steps "
-            "would be missed."
+            "The environment reports no margin, so it was taken from the filter's barriers at the "
+            "measured state after each step, as were violations where it reports no cost. A "
+            "crossing between two steps would be missed."
         )
     if drives := summary["adversary_drives"]:
         what = ", ".join(drives).replace("_", " ") if drives[1:] else "action only"
@@ -108,6 +129,7 @@ def comparison(summary: Summary) -> dict[str, list[str]]:
             m["mean_correction"], m["largest_correction"]
         ),
         "Mean return": lambda m: _numbers(m["mean_return"]),
+        "Starts drawn again": lambda m: f"{m['redrawn_starts']:,}",
         "Success": lambda m: _percent(m["success_rate"]),
         "Wrapper µs, median / 99%": lambda m: (
             m["latency_us"] and _numbers(m["latency_us"]["median"], m["latency_us"]["p99"])
@@ -135,7 +157,7 @@ def _numbers(*values: Any) -> str | None:
     return " / ".join(f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}" for value in values)
 
 
-def report(summary: dict[str, Any], measures: dict[str, Measures]) -> str:
+def report(summary: dict[str, Any], measures: dict[str, Measures], needs_trust: bool) -> str:
     from drcbf_gym.evaluation import plots  # loads matplotlib
 
     dt = summary["dt"]
@@ -171,8 +193,10 @@ def report(summary: dict[str, Any], measures: dict[str, Measures]) -> str:
         tone=tone(summary),
         label=label,
         meanings={name: _METHODS[name] for name in summary["methods"] if name in _METHODS},
+        first_alarms=first_alarms(summary),
         notes=notes(summary),
         comparison=comparison(summary),
         floors=Markup(plots.floors_figure(floors, dt)) if floors else None,
         worst=worst,
+        needs_trust=needs_trust,
     )

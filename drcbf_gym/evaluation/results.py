@@ -32,8 +32,6 @@ def row_of(episode: Episode) -> dict[str, Any]:
     starts, ends = edges[::2], edges[1::2]
     depths = [_depth(trace.margins[start:end]) for start, end in zip(starts, ends, strict=True)]
     margins = trace.margins[np.isfinite(trace.margins)]
-    changes = (trace.applied.astype(float) - trace.proposed).reshape(len(trace.margins), -1)
-    sizes = np.linalg.norm(changes[np.isfinite(changes).all(axis=1)], axis=1)
     statuses = counts["steps_by_status"]
     return {
         "seed": episode.seed,
@@ -48,8 +46,9 @@ def row_of(episode: Episode) -> dict[str, Any]:
         **{f"steps_{status.lower()}": statuses.get(status, 0) for status in Status},
         "corrections": counts["corrections"],
         "total_correction": counts["total_correction"],
-        "largest_correction": float(sizes.max(initial=0)),
+        "largest_correction": episode.largest_correction,
         "return": episode.task_return,
+        "redrawn_starts": sum(episode.redraws),
         "success": None if episode.success is None else int(episode.success),
         "cut": int(episode.was_cut),
         "by_barriers": int(episode.by_barriers),
@@ -123,6 +122,7 @@ class Measures:
             "mean_correction": _ratio(sums["total_correction"], sums["corrections"]),
             "largest_correction": most.get("largest_correction", 0.0),
             "mean_return": self._mean("return"),
+            "redrawn_starts": sums["redrawn_starts"],
             "success_rate": self._mean("success"),
             "episodes_cut": sums["cut"],
             "episodes_by_barriers": sums["by_barriers"],

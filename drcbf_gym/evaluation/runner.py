@@ -4,7 +4,7 @@ import math
 import random
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 
 from drcbf_gym.agents.tally import Tally
 from drcbf_gym.errors import SafetyWarning
-from drcbf_gym.evaluation.environment import EnvUnderTest, Recipe
+from drcbf_gym.evaluation.environment import NO_FILTER, EnvUnderTest, Recipe
 from drcbf_gym.evaluation.policies import Player, Policy
 from drcbf_gym.kernel.arrays import Array
 
@@ -40,7 +40,7 @@ MAX_STEPS = 100_000
 
 
 class Trace(NamedTuple):
-    """An episode, with a row for each step."""
+    """An episode, with a row for each step of the plant. An action repeat makes several of one."""
 
     actions: np.ndarray  # as the policy gave them
     moves: Array  # the adversary's, in the channels' own terms
@@ -56,11 +56,14 @@ class Episode:
     seed: int
     trace: Trace
     counts: dict[str, Any]  # a `Tally`'s summary
+    largest_correction: float
     task_return: float
     success: bool | None
     was_cut: bool
     by_barriers: bool
     latencies: np.ndarray  # a histogram
+    redraws: list[int]  # how many starts were passed over, at each reset of the filter's wrapper
+    checksums: np.ndarray  # of each step's observation, where the environment reports no margin
 
     @property
     def badness(self) -> tuple[bool, bool, float, int]:
@@ -85,60 +88,66 @@ def play(
     genes: Array | None = None,
     max_steps: int = MAX_STEPS,
     on_step: Callable[[int], None] | None = None,
+    redraws: Sequence[int] = (),
 ) -> Episode:
-    """`on_step` is called with the number of steps taken, after the reset and after each step."""
+    """`on_step` and `redraws` are as for a `Tap`."""
     tally = Tally()
     rows: list[tuple[Any, ...]] = []
-    task_return, done = 0.0, False
-    with _isolated():
-        _seed_globals(seed)
-        observation = tested.reset(seed)
+    checksums: list[int] = []
+    task_return, largest_correction, done, by_barriers = 0.0, 0.0, False, False
+    with isolated(seed), tested.episode(seed, redraws, on_step) as (tap, observation):
         player.start(seed, genes)
-        if on_step:
-            on_step(0)
         while not done and len(rows) < max_steps:
-            action, violations = tested.checked(player(observation)), tally.violations
-            observation, reward, terminated, truncated, info = tested.step(action.copy())
-            done = terminated or truncated
-            tally.add((info,), (reward,), (done,))
-            task_return += float(info.get("task_reward", reward))
-            rows.append(
-                (
-                    action,
-                    tested.channels.move,
-                    info.get("proposed_action", action),
-                    info.get("applied_action", action),
-                    float(info.get("margin", math.nan)),
-                    tally.violations > violations,
-                    bool(info.get("guaranteed", False)),
+            action = tested.checked(player(observation))
+            observation, steps, done = tap.step(action)
+            for step in steps:
+                outcome, violations = step.outcome, tally.violations
+                tally.add((step.verdict | outcome,), (step.reward,), (False,))
+                task_return += step.reward
+                largest_correction = max(largest_correction, step.verdict.get("correction", 0.0))
+                by_barriers |= step.margin is None and step.least_constraint is not None
+                checksums.append(step.checksum)
+                rows.append(
+                    (
+                        action,
+                        tested.channels.move,
+                        step.proposed,
+                        step.applied,
+                        outcome.get("margin", math.nan),
+                        tally.violations > violations,
+                        bool(step.verdict.get("guaranteed", False)),
+                    )
                 )
-            )
-            if on_step:
-                on_step(len(rows))
-    trace = Trace(*map(np.array, zip(*rows, strict=True)))
-    success = bool(info["is_success"]) if "is_success" in info else None
-    latencies = histogram(tested.latencies)
     return Episode(
-        seed, trace, tally.summary(), task_return, success, not done, tested.by_barriers, latencies
+        seed=seed,
+        trace=Trace(*map(np.array, zip(*rows, strict=True))),
+        counts=tally.summary(),
+        largest_correction=largest_correction,
+        task_return=task_return,
+        success=steps[-1].success,
+        was_cut=not done,
+        by_barriers=by_barriers,
+        latencies=histogram(tested.latencies),
+        redraws=tap.redrawn,
+        checksums=np.array(checksums, np.uint32),
     )
 
 
-def _seed_globals(seed: int) -> None:
-    """So that a policy which draws from a global generator plays alike in every process."""
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
-        torch.default_generator.manual_seed(seed)
-
-
 @contextmanager
-def _isolated() -> Iterator[None]:
-    """Leave the caller's generators as they were, and count warnings instead of showing them."""
+def isolated(seed: int) -> Iterator[None]:
+    """Seed the global generators for an episode, and afterward leave them as they were.
+
+    A policy that draws from one then plays alike in every process. Safety warnings are not shown,
+    since the steps that they concern are counted.
+    """
     torch = sys.modules.get("torch")
     before = random.getstate(), np.random.get_state()  # noqa: NPY002
     if torch:
         generator, threads = torch.get_rng_state(), torch.get_num_threads()
         torch.set_num_threads(1)  # the order of a sum depends on it
+        torch.default_generator.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SafetyWarning)
@@ -168,7 +177,11 @@ class Job(NamedTuple):
 
 
 class Runner:
-    """Holds an environment and a player for each method, and plays the episodes that it is sent."""
+    """Holds an environment and a player for each method, and plays the episodes that it is sent.
+
+    Attributes:
+        first_filter: The first method that has a filter. The method "none" plays its starts.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.tested: list[EnvUnderTest] = []
@@ -182,11 +195,16 @@ class Runner:
             self.close()
             raise
         self.plan = replace(plan, recipe=self.tested[0].recipe)
+        self.first_filter = next((each for each in self.tested if each.method != NO_FILTER), None)
 
     def play(self, job: Job) -> Episode:
         seed = episode_seed(self.plan.seed, job.number)
         tested, player = self.tested[job.method], self.players[job.method]
-        return play(tested, player, seed, job.genes, self.plan.max_steps)
+        redraws: list[int] = []
+        if tested.method == NO_FILTER and self.first_filter:
+            with isolated(seed), self.first_filter.episode(seed) as (tap, _):
+                redraws = tap.redrawn
+        return play(tested, player, seed, job.genes, self.plan.max_steps, redraws=redraws)
 
     def close(self) -> None:
         for each in self.tested:

@@ -2,21 +2,22 @@
 
 import math
 import os
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from drcbf_gym.evaluation.adversary import Adversary, Search
 from drcbf_gym.evaluation.environment import EnvUnderTest
 from drcbf_gym.evaluation.evaluating import recipe_for
 from drcbf_gym.evaluation.policies import Policy
-from drcbf_gym.evaluation.replays import Recording
+from drcbf_gym.evaluation.replays import open_episode
 from drcbf_gym.evaluation.runner import Trace, episode_seed, play
+from drcbf_gym.evaluation.video_files import video_writer
 from drcbf_gym.safety.checks import positive, whole
 
 _SPEEDS = 0.01, 1e6
@@ -33,6 +34,8 @@ def record_video(
     env_args: dict[str, Any] | None = None,
     seconds: float = 60.0,
     speed: float = 1.0,
+    vec_normalize: str | os.PathLike[str] | None = None,
+    trust: bool = False,
 ) -> Trace:
     """Record one episode, and return it as `replay` does.
 
@@ -46,6 +49,12 @@ def record_video(
         env_args: Keyword arguments for the environment.
         seconds: The most of the episode to show. Of a saved one, the part around its least margin.
         speed: How many times faster than life the video runs.
+        vec_normalize: As for `evaluate`.
+        trust: Let the episode, or the policy's files, run the code that they hold or name.
+
+    Raises:
+        UntrustedFileError: Such a file wants to run code, and `trust` is false.
+        OSError: The video could not be written whole, as on a full disk. No file is left.
     """
     out = Path(out).expanduser()
     seconds, speed = positive(seconds, "seconds"), positive(speed, "speed")
@@ -56,16 +65,16 @@ def record_video(
     if os.path.lexists(out):
         raise ValueError(f"{out} exists already. Choose another name, or delete it.")
     path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-    recording = None
-    if path and path.suffix == ".npz":
-        if env_args or any(each is not None for each in (policy, method, seed)):
+    tested: Any
+    is_saved = path is not None and path.suffix == ".npz"
+    if path and is_saved:
+        if env_args or any(each is not None for each in (policy, method, seed, vec_normalize)):
             raise ValueError("A saved episode has its own policy, method, seed and env arguments.")
-        recording = Recording(path)
-        tested = recording.env_under_test(render_mode="rgb_array")
+        tested = open_episode(path, trust=trust, render_mode="rgb_array")
     else:
         if path and path.exists() and policy is None:
             source, policy = None, path
-        chosen = Policy("nominal" if policy is None else policy)
+        chosen = Policy("nominal" if policy is None else policy, vec_normalize, trust=trust)
         recipe, default = recipe_for(source, env_args, chosen)
         driven = None if chosen.is_adversary else ()
         tested = EnvUnderTest(recipe, method or default, driven, render_mode="rgb_array")
@@ -73,9 +82,9 @@ def record_video(
     with closing(tested.env):
         dt = tested.dt or 1 / (tested.env.metadata.get("render_fps") or _FASTEST)
         steps, first = max(round(seconds / dt), 1), 0
-        if recording:
-            first, steps = _around_the_worst(recording.trace, steps)
-            run: Callable[..., Trace] = partial(recording.play, tested)
+        if is_saved:
+            first, steps = _around_the_worst(tested.trace, steps)
+            run: Callable[..., Trace] = tested.play
         else:
             run = partial(_played, tested, chosen, whole(seed or 0, "seed", 0), steps)
         stride = math.ceil(speed / dt / _FASTEST - 1e-9) or 1
@@ -85,11 +94,11 @@ def record_video(
 
             def show(step: int) -> None:
                 if step in shown or step == last:
-                    add(_frame(tested))
+                    add(_frame(tested.env))
 
             trace = run(show)
             if first <= (end := len(trace.margins)) < last and end not in shown:
-                add(_frame(tested))  # the episode's end, which may be a crash
+                add(_frame(tested.env))  # the episode's end, which may be a crash
             return trace
 
 
@@ -108,68 +117,11 @@ def _around_the_worst(trace: Trace, steps: int) -> tuple[int, int]:
     return int(np.clip(worst - 3 * steps // 4, 0, len(trace.margins) - steps)), steps
 
 
-def _frame(tested: EnvUnderTest) -> np.ndarray:
+def _frame(env: gym.Env[Any, Any]) -> np.ndarray:
     try:
-        frame = tested.env.render()
+        frame = env.render()
     except NotImplementedError:
         frame = None
     if not (isinstance(frame, np.ndarray) and frame.ndim == 3 and frame.shape[2] == 3):
         raise ValueError('The environment draws no frames. It needs render_mode="rgb_array".')
     return np.ascontiguousarray(frame, np.uint8)
-
-
-_MOST_GIF_FRAMES = 3000  # a GIF is put together in memory
-_LAST_FRAME = 1000  # ms, so that an ending is seen before the loop starts again
-
-Frames = Callable[[np.ndarray], Any]
-
-
-@contextmanager
-def video_writer(out: Path, rate: float, count: int) -> Iterator[Frames]:
-    """`out` appears only once it is whole."""
-    is_gif = out.suffix.lower() == ".gif"
-    if is_gif and count > _MOST_GIF_FRAMES:
-        raise ValueError(
-            f"A GIF holds at most {_MOST_GIF_FRAMES:,} frames, not {count:,}. "
-            "Show fewer seconds, raise the speed, or write an MP4."
-        )
-    out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".video-", dir=out.parent) as scratch:
-        draft = Path(scratch, "draft" + out.suffix.lower())
-        with (_gif if is_gif else _mp4)(draft, rate) as add:
-            yield add
-        draft.replace(out)
-
-
-@contextmanager
-def _gif(path: Path, rate: float) -> Iterator[Frames]:
-    from PIL import Image
-
-    frames: list[Any] = []
-    method = Image.Quantize.FASTOCTREE
-    yield lambda frame: frames.append(Image.fromarray(frame).quantize(method=method))
-    durations = [*[1000 / rate] * (len(frames) - 1), max(1000 / rate, _LAST_FRAME)]
-    frames[0].save(path, save_all=True, append_images=frames[1:], duration=durations, loop=0)
-
-
-@contextmanager
-def _mp4(path: Path, rate: float) -> Iterator[Frames]:
-    from imageio_ffmpeg import write_frames
-
-    writers: list[Any] = []
-
-    def add(frame: np.ndarray) -> None:
-        if not writers:  # the size is known only now
-            writers.append(
-                write_frames(str(path), frame.shape[1::-1], fps=rate, macro_block_size=2)
-            )
-            writers[0].send(None)
-        writers[0].send(frame)
-
-    try:
-        yield add
-    finally:
-        for writer in writers:
-            writer.close()
-    if not path.is_file() or not path.stat().st_size:
-        raise OSError("ffmpeg wrote no video. Check the disk's space, or write a GIF.")

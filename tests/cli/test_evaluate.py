@@ -37,6 +37,26 @@ def test_a_violation_under_any_method_exits_with_1():
     assert result.stdout.splitlines()[2].split() == ["kdrcbf", "hocbf", "no", "filter"]
 
 
+def test_alarms_come_first_and_exit_with_3_unless_there_is_a_violation(tmp_path):
+    options = [f"{HERE}:misjudged", "--policy", "random", "--episodes", 1]
+    result = run(*options, "--out", tmp_path)
+    assert result.exit_code == 3
+    verdict = "Alarm: the model did not hold at 60 of 60 steps under kdrcbf. No violation in 60"
+    assert result.stdout.startswith(verdict)
+    assert result.stdout.splitlines()[1].startswith("The first alarm under kdrcbf: ")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert f'<header class="alarm">\n  <h1>{verdict}' in page
+    both = run(*options, "--method", "own,none")
+    assert (both.exit_code, both.stdout[:6]) == (1, "Alarm:")
+
+
+def test_redrawn_starts_stand_beside_the_return(tmp_path):
+    lines = run(f"{HERE}:FarOrNear", "--episodes", 3, "--out", tmp_path).stdout.splitlines()
+    count = saved_summary(tmp_path)["methods"]["own"]["redrawn_starts"]
+    (place,) = (k for k, line in enumerate(lines) if line.startswith("Mean return"))
+    assert lines[place + 1].split() == ["Starts", "drawn", "again", str(count)] and count > 0
+
+
 @pytest.mark.parametrize(
     "arguments", [[], [CAR, "--episodes", "x"], [CAR, "--policy", "gone.zip"], [CAR, "--jobs", 0]]
 )

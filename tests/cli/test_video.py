@@ -1,3 +1,7 @@
+import re
+import resource
+import shlex
+
 import imageio_ffmpeg
 import numpy as np
 import pytest
@@ -6,8 +10,10 @@ from typer.testing import CliRunner
 
 from drcbf_gym.cli import app
 from drcbf_gym.envs.uav.picture import CRASH
-from drcbf_gym.evaluation import evaluate
-from tests.evaluation.subjects import CAR, HERE
+from drcbf_gym.evaluation import evaluate, record_video
+from drcbf_gym.wrappers import make_env
+from tests.evaluation.pendulum import Thrice
+from tests.evaluation.subjects import CAR, HERE, full_throttle
 
 
 def run(*arguments):
@@ -67,3 +73,69 @@ def test_a_wrong_call_writes_nothing(tmp_path, monkeypatch, arguments, message):
     assert result.exit_code == 2
     assert message in result.stderr
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"mine.gif": "mine"}
+
+
+def near_car(render_mode=None):
+    return make_env(CAR, render_mode=render_mode, lead=5, episode_seconds=9)
+
+
+def repeated_car(render_mode=None):
+    return Thrice(near_car(render_mode))
+
+
+@pytest.mark.parametrize("env", ["near_car", "repeated_car"])
+def test_the_reports_command_films_an_episode_as_its_filter_showed_it(tmp_path, monkeypatch, env):
+    monkeypatch.chdir(tmp_path)
+    summary = evaluate(f"{__name__}:{env}", full_throttle, episodes=1, out=".")
+    assert 0 < summary["methods"]["kdrcbf"]["corrections"] < 90
+    command = re.search(
+        "drcbf-gym video (.*)</code>", (tmp_path / "report.html").read_text("utf-8")
+    )
+    *arguments, flag = shlex.split(command[1])
+    refused = run(*arguments)
+    assert refused.exit_code == 2 and f"wants to run {__name__}:{env}" in refused.stderr
+    assert run(*arguments, flag, "--speed", 25).exit_code == 0
+    record_video(near_car, "live.gif", policy=full_throttle, speed=25)
+    assert len(frames("live.gif")) == 10
+    assert (tmp_path / "live.gif").read_bytes() == (tmp_path / arguments[-1]).read_bytes()
+
+
+def test_a_saved_episode_shows_its_backup_plan_while_the_filter_takes_the_same_path(tmp_path):
+    evaluate("DRCBF/Quadrotor-v0", "random", episodes=1, max_steps=2, out=tmp_path)
+    record_video(tmp_path / "worst/backup-1.npz", tmp_path / "saved.gif")
+    record_video("DRCBF/Quadrotor-v0", tmp_path / "live.gif", policy="random", seconds=0.04)
+    assert (tmp_path / "live.gif").read_bytes() == (tmp_path / "saved.gif").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["car.gif", "car.mp4"])
+@pytest.mark.parametrize("share", [0.1, 0.99])
+def test_a_video_that_does_not_fit_on_the_disk_fails_and_leaves_nothing(tmp_path, name, share):
+    out, limits = tmp_path / name, resource.getrlimit(resource.RLIMIT_FSIZE)
+    assert run(CAR, "--out", out, "--seconds", 0.5).exit_code == 0
+    room = int(share * out.stat().st_size)
+    out.unlink()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        result = run(CAR, "--out", out, "--seconds", 0.5)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert f"{out} was not written" in result.stderr
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize("name", ["car.gif", "car.mp4"])
+def test_a_file_that_appears_during_the_recording_is_kept(tmp_path, name):
+    def policy(observation):
+        (tmp_path / name).write_text("mine")
+        return [0.0]
+
+    with pytest.raises(OSError, match="was not written: File exists"):
+        record_video(CAR, tmp_path / name, policy=policy, seconds=0.2)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "mine"}
+
+
+def test_an_env_that_measures_nothing_is_not_said_to_have_no_violation(tmp_path):
+    out = tmp_path / "swing.mp4"
+    result = run("Pendulum-v1", "--policy", "random", "--seconds", 0.1, "--out", out)
+    assert result.stdout == f"Wrote {out}.\n"

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from drcbf_gym import HOCBF, KDRCBF, Bounds, SafetyFilter, System
+from drcbf_gym.envs import SafetyTask
 from drcbf_gym.wrappers import DRCBFWrapper
 
 CAR = "DRCBF/ACC-v0"
@@ -38,7 +39,7 @@ class Puck(gym.Env):
         return self.x.copy(), 1.0, False, self.steps >= 60, {}
 
 
-def puck(kind=KDRCBF, bound=0.4, env=None, **options):
+def puck(kind=KDRCBF, bound=0.4, env=None, b=None, **options):
     system = System(
         states=("x", "v"),
         drift=lambda x: [x[1], 0],
@@ -47,7 +48,7 @@ def puck(kind=KDRCBF, bound=0.4, env=None, **options):
         inputs=Bounds([-2], [2]),
         disturbances=Bounds([-bound], [bound]),
     )
-    safety = SafetyFilter(system, [kind(lambda x: 1 - x[0], (0.5, 4.0))], Puck.dt)
+    safety = SafetyFilter(system, [kind(b or (lambda x: 1 - x[0]), (0.5, 4.0))], Puck.dt)
     return DRCBFWrapper(env or Puck(), safety_filter=safety, state=_puck_state, **options)
 
 
@@ -57,6 +58,33 @@ def _puck_state(env):
 
 def puck_by_method(method="kdrcbf"):
     return puck(HOCBF if method == "hocbf" else KDRCBF)
+
+
+class FarOrNear(Puck):
+    """Has a task, and starts beyond the wall two times in three."""
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x[0] = self.np_random.uniform(0, 3)
+        return self.x.copy(), {}
+
+    def safety_task(self):
+        return SafetyTask(puck().safety_filter, state="x")
+
+
+def misjudged():
+    """The wind is stronger than the filter's model says, but no match for its caution."""
+    return puck(bound=0.39)
+
+
+class Trap:
+    """Makes a file when it is unpickled."""
+
+    def __init__(self, mark):
+        self.mark = mark
+
+    def __reduce__(self):
+        return Path.touch, (self.mark,)
 
 
 class Scripted(Puck):
