@@ -1,7 +1,7 @@
-"""Where an expression may jump or have a corner, which its derivative does not show.
+"""Where an expression may jump or cease to be defined, which its derivative does not show.
 
-Every operation is smooth but where some expression of its arguments is zero. Those expressions are
-listed here, so that a box of states can be shown to hold none of their zeros.
+Every operation is continuous except where some expression of its arguments is zero. Those
+expressions are listed here, so that a box of states can be shown to hold none of their zeros.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,37 +10,34 @@ from dataclasses import dataclass
 from drcbf_gym.kernel.graph import Node, apply, in_order, maximum
 from drcbf_gym.kernel.intervals import Interval
 
-_SMOOTH = {"variable", "constant", "add", "sub", "mul", "neg", "square", "logaddexp", "and"}
-_SMOOTH |= {"sin", "cos", "atan", "exp", "expm1", "sinh", "cosh", "tanh", "asinh", "erf"}
+_CONTINUOUS = {"variable", "constant", "add", "sub", "mul", "neg", "square", "logaddexp", "and"}
+_CONTINUOUS |= {"sin", "cos", "atan", "exp", "expm1", "sinh", "cosh", "tanh", "asinh", "erf"}
+_CONTINUOUS |= {"abs", "min", "max"}
 
 
 @dataclass(frozen=True)
 class Singularity:
-    """Where `zero` is 0, `node` jumps or ceases to be defined, or else has a corner."""
+    """Where `zero` is 0, `node` jumps or ceases to be defined."""
 
     node: Node
     zero: Node
     is_jump: bool = True
     is_edge: bool = False  # the node is undefined where `zero` is negative
 
-    def is_avoided(self, bounds: Interval, with_corners: bool) -> Node:
+    def is_avoided(self, bounds: Interval) -> Node:
         """1 if a box over which `zero` has these bounds lies on one side."""
-        if self.is_edge and not (self.is_jump or with_corners):
+        if not self.is_jump:
             return bounds.low >= 0
         avoided = maximum(bounds.low > 0, bounds.high < 0)
-        if self.is_jump and self.node.op not in ("select", "lt", "le"):
+        if self.node.op not in ("select", "lt", "le"):
             return avoided
         return maximum(avoided, (bounds.low >= 0) & (bounds.high <= 0))
 
 
-def singularities(outputs: Sequence[Node], with_corners: bool) -> list[Singularity]:
+def singularities(outputs: Sequence[Node]) -> list[Singularity]:
     bare = _bare_angles(outputs)
     found = [each for node in in_order(outputs) for each in _of(node, node in bare)]
-    return [
-        each
-        for each in found
-        if not each.zero.is_constant and (with_corners or each.is_jump or each.is_edge)
-    ]
+    return [each for each in found if not each.zero.is_constant]
 
 
 def never_negative(outputs: Sequence[Node]) -> list[Node]:
@@ -57,7 +54,7 @@ def never_negative(outputs: Sequence[Node]) -> list[Node]:
 
 
 def _of(node: Node, is_bare: bool) -> Iterator[Singularity]:
-    if node.op in _SMOOTH:
+    if node.op in _CONTINUOUS:
         return
     a, b = node.args[0], node.args[-1]
     match node.op:
@@ -83,12 +80,8 @@ def _of(node: Node, is_bare: bool) -> Iterator[Singularity]:
             yield Singularity(node, apply("cos", a))
         case "atan2":  # at the origin, and along the cut unless a sine or cosine absorbs the 2π
             yield Singularity(node, maximum(abs(a), b if is_bare else abs(b)))
-        case "abs":
-            yield Singularity(node, a, is_jump=False)
-        case "min" | "max":
-            yield Singularity(node, a - b, is_jump=False)
         case _:
-            raise NotImplementedError(f"where {node.op} is smooth")
+            raise NotImplementedError(f"where {node.op} is continuous")
 
 
 def _factors(product: Node) -> list[Node]:

@@ -209,7 +209,7 @@ class RoundKDRCBF(KDRCBF):
 class RDRCBF(Barrier):
     """The barrier for no known bound: the paper's margins with r/φᵢ₋₁ in place of 𝒟².
 
-    It is guaranteed in continuous time only, since a held input cannot follow r/φ as it grows.
+    Under a disturbance it guarantees no step, since a held input cannot follow r/φ as it grows.
 
     Args:
         b: The constraint, safe where b(x) > 0.

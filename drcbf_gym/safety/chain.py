@@ -1,6 +1,6 @@
 """A barrier's chain of levels, built symbolically from the plant's equations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -105,14 +105,6 @@ def build_chain(equations: Equations, barrier: Barrier, is_sampled: bool) -> Cha
     margin = margins(len(gains) - 1, levels[-1], gradient)
     drift = gradient @ equations.f
     return Chain(barrier, levels, gradient @ equations.g, drift, margin.value, gains[-1], doubt)
-
-
-def chain_of_piece(equations: Equations, chain: Chain, piece: ca.SX) -> Chain:
-    """In continuous time, for one of the expressions whose minimum is a first-order barrier."""
-    gradient = equations.gradient(piece)
-    margin = chain.barrier._margins(equations, False)(0, piece, gradient).value
-    coefficients, drift = gradient @ equations.g, gradient @ equations.f
-    return replace(chain, levels=[piece], coefficients=coefficients, drift=drift, margin=margin)
 
 
 def _function(barrier: Barrier, equations: Equations) -> ca.SX:

@@ -45,8 +45,9 @@ def design(
 ) -> Filter:
     """Return a filter that keeps the constraints, and that `certify` proves.
 
-    It uses DRCBFs where they can be proved and keep about as many states, and otherwise a backup
-    plan. Printing the filter says which, and what share of the domain it keeps.
+    It uses DRCBFs where they keep about as many states, and can be proved wherever a policy can
+    take the plant, beyond the domain too. Otherwise it uses a backup plan.
+    Printing the filter says which, and what share of the domain it keeps.
 
     Args:
         system: The plant, with finite `inputs` and a finite `domain`. For a backup plan the domain
@@ -59,7 +60,7 @@ def design(
         delay: The whole steps before an action takes effect. The plant does the delaying. Until
             the first arrives, it gets the input nearest to zero.
         actions: For a `Discrete` space: row i is the input that action i applies.
-        horizon: The steps that a plan must cover, where it cannot be proved for all time.
+        horizon: The steps of an episode that the proof must cover, where it cannot cover all time.
         time_limit: Seconds for the whole call, compilation aside.
         progress: Called now and then with the share of `time_limit` that is spent. Without it, a
             line on the terminal shows the same.
@@ -97,6 +98,7 @@ def design(
                 starts,
                 noise,
                 delay,
+                horizon,
             )
             least = _ABOUT_AS_MANY * backup.tuning.kept if backup else 0.0
             if (safety := _barriers(problem, least, report)) is not None:
@@ -109,7 +111,7 @@ def design(
 def _barriers(problem: Problem, least: float, report: Report) -> SafetyFilter | None:
     with suppress(DesignError):  # such as a constraint with a corner, which only a plan can keep
         best = GainSearch(problem, _after(report, _BARRIER_SHARE), report, least).run()
-        if best is not None and best.proof:
+        if best is not None and best.is_proved:
             best.safety._note = f"DRCBFs, which keep {best.kept:.0%} of the domain"
             return best.safety
     return None

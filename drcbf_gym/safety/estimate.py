@@ -158,6 +158,17 @@ class Estimator:
         boxes[..., n : n + len(self.belief.hidden)] = ends_of(self._given.uncertain)
         return boxes
 
+    def predicts_within(self, box: Array) -> bool:
+        """Whether every forecast is valid while the true x stays between these two corners."""
+        if not self._delay:
+            return True
+        margin = (
+            3 * self._radii[-1]
+        )  # the predicted path's error, and that again as a forecast asks
+        return bool(
+            ((self._region[0] <= box[0] - margin) & (box[1] + margin <= self._region[1])).all()
+        )
+
     def _bound_errors(self) -> None:
         """Find a region that holds the domain with the errors that its own bounds give."""
         system, n = self._given, self._size

@@ -60,7 +60,9 @@ class SafetyFilter(Filter):
     Args:
         system: The plant.
         barriers: The constraints to keep.
-        dt: The longest time for which an action is held, in seconds. None is continuous time.
+        dt: The longest time for which an action is held, in seconds. None gives the paper's
+            continuous-time constraints, which guarantee no step, since no program can apply them
+            continuously.
         solver: "auto" for the compiled active-set solver, or "osqp".
         escape: A manoeuvre to fly where the QP has no action that avoids a trap. The safe set is
             then the escape's, and not that of the levels.
@@ -225,14 +227,14 @@ class SafetyFilter(Filter):
     def constraints(self, x: ArrayLike, parameters: Values = None) -> tuple[Array, Array]:
         """The QP's constraints (A, c) at x, unscaled, meaning A u + c ≥ 0.
 
-        In continuous time there is one for each barrier, in order, or for each piece of a barrier
-        that is a minimum. With `dt`, a barrier has one for each sign pattern of the inputs whose
-        coefficient varies. An undefined one has c = −∞. These are the first-order constraints,
-        beyond which a `tight` filter allows more. With a delay, x is the state that is predicted.
+        In continuous time there is one for each barrier, in order. With `dt`, a barrier has one for
+        each sign pattern of the inputs whose coefficient varies. An undefined one has c = −∞. These
+        are the first-order constraints, beyond which a `tight` filter allows more. With a delay, x
+        is the state that is predicted.
         """
         x, qp = joined(self.system, x, parameters), self._qp
         values = qp.values(np.atleast_2d(x))[:, :-1]
-        shape = (*x.shape[:-1], len(qp.owners), 1 + 2 * self._input_size)
+        shape = (*x.shape[:-1], len(qp.chains), 1 + 2 * self._input_size)
         return osqp_backend.written_out(values.reshape(shape), qp.varying)
 
     def levels(self, x: ArrayLike, parameters: Values = None) -> list[Array]:

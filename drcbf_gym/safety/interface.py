@@ -66,7 +66,8 @@ class Filter(ABC):
     Args:
         system: The plant.
         constraints: Functions b, safe where b(x) ≥ 0, by name.
-        dt: The longest time for which an action is held, in seconds. None is continuous time.
+        dt: The longest time for which an action is held, in seconds. With None, a shield
+            guarantees no step.
     """
 
     _noise: Bounds | None = None

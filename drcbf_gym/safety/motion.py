@@ -46,22 +46,6 @@ def one_update(
     return Reach(box, lambda: box, [constant(1)] * len(x))
 
 
-def neighbourhood(equations: Equations, x: list[Node], duration: float) -> dict[Node, Interval]:
-    """Roughly where the state may be after a short time. What has no bound counts as of size 1."""
-    limits = input_limits(equations.system)
-    sizes = np.nan_to_num(np.abs([limits.low, limits.high]), posinf=1).max(axis=0)
-    inputs = Bounds(np.maximum(limits.low, -sizes), np.minimum(limits.high, sizes))
-    motion, signals = rates(
-        equations, x, intervals(inputs), equations.system.disturbances or Ball(1)
-    )
-    here = {state: Interval.of(state) for state in x}
-    speeds = enclose(motion, signals | here)
-    return {
-        state: here[state] + Interval.of(0, duration) * speed
-        for state, speed in zip(x, speeds, strict=True)
-    }
-
-
 def rates(
     equations: Equations, x: list[Node], inputs: list[Interval], disturbances: Bounds | Ball | None
 ) -> tuple[list[Node], dict[Node, Interval]]:

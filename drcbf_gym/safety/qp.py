@@ -7,7 +7,6 @@ import numpy as np
 
 from drcbf_gym.kernel import closed_form, priority, projection
 from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.continuity import singularities
 from drcbf_gym.kernel.graph import (
     Node,
     all_of,
@@ -15,7 +14,6 @@ from drcbf_gym.kernel.graph import (
     in_order,
     maximum,
     minimum,
-    select,
     variables,
 )
 from drcbf_gym.kernel.intervals import Interval, enclose
@@ -25,20 +23,22 @@ from drcbf_gym.safety import motion
 from drcbf_gym.safety.backup.escape import Escape
 from drcbf_gym.safety.backup.switching import Switch
 from drcbf_gym.safety.barriers import Barrier
-from drcbf_gym.safety.chain import Chain, build_chain, chain_of_piece
+from drcbf_gym.safety.chain import Chain, build_chain
 from drcbf_gym.safety.estimate import Estimator, Forecast
-from drcbf_gym.safety.gains import BrakingCurve, value_and_slope
+from drcbf_gym.safety.gains import value_and_slope
 from drcbf_gym.safety.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.safety.sets import RESERVE, Bounds, magnitudes
-from drcbf_gym.safety.smoothness import Smoothness, split_minimum
+from drcbf_gym.safety.smoothness import Smoothness
 from drcbf_gym.safety.snapshot import functions_of
 from drcbf_gym.safety.system import System, affine_equations, input_limits
 from drcbf_gym.safety.tight import TightQP
 
 _ROUNDING_TOLERANCE = 1e-12
 _BLIND = 0.25  # of the range of the input's effect: the share of it that a box must hide
-# In continuous time a singularity is reported this long before it is met, over the last gain.
-_WARNING_TIME = 0.1
+NO_STEP_LENGTH = (
+    "the filter is for continuous time (dt=None), but a program holds each action for a step. "
+    "Build the filter with dt= the length of that step"
+)
 
 
 class BarrierQP:
@@ -75,15 +75,15 @@ class BarrierQP:
             for chain, levels in zip(self.chains, self.levels, strict=True)
         ]
         self.highest = [level for each in self.levels for level in each]
-        self._exact_holds = holds
+        self._exact_holds, self.truly_inside = holds, all_of(holds)
         if not self.is_exact:
             holds = self.may_hold(self._start)
             self.highest = [each.high for each in enclose(self.highest, start)]
         self.inside, self._holds = all_of(holds), holds
-        # For each constraint, its barrier's index and its own chain.
-        self.owners: list[int] = []
-        self._constraint_chains: list[Chain] = []
-        self._smoothness = [self._add_constraints(i) for i in range(len(self.chains))]
+        self._smoothness = [
+            Smoothness(levels, chain.barrier._is_strict)
+            for chain, levels in zip(self.chains, self.levels, strict=True)
+        ]
         self.sampled = [
             SampledBarrier(
                 self.equations, self.x, chain, self._coefficients(chain), smoothness, dt, start
@@ -100,7 +100,9 @@ class BarrierQP:
                 for constraint in self.quick_constraints
             ]
         )
-        self.quick = self.program(list(map(self._recovering, self.quick_constraints, self.owners)))
+        self.quick = self.program(
+            [self._recovering(each, i) for i, each in enumerate(self.quick_constraints)]
+        )
         self.level_values = Program(self.x, [level for each in self.levels for level in each])
         self.constants = self.constants_for(self.limits)
         self.tight = TightQP(self) if tight and dt is not None else None
@@ -118,12 +120,14 @@ class BarrierQP:
         unsound = [
             repr(b.name) for b in barriers if not b._is_sound(self.equations, dt is not None)
         ]
-        self.caveat = self.doubt
+        # Why a step may be unsafe, even in continuous time, although it meets the constraints.
+        self.unsoundness = self.doubt
         if unsound and not self.doubt:
-            self.caveat = (
+            self.unsoundness = (
                 f"the margins of {' and '.join(unsound)} do not cover the disturbance, or are not "
                 "known to, so meeting the QP's constraints guarantees nothing. Use a KDRCBF"
             )
+        self.caveat = self.unsoundness or (NO_STEP_LENGTH if dt is None else "")
 
     def values(self, x: Array) -> Array:
         """For each state, the constraints as the solver reads them, and whether it is inside."""
@@ -132,6 +136,13 @@ class BarrierQP:
         if undefined.any():
             values[undefined] = self.careful(x[undefined])
         return values
+
+    @cached_property
+    def reads(self) -> np.ndarray:
+        """For each state, whether the safe set or any constraint depends on it."""
+        constraints = [*self.quick_constraints, *(self.tight.second_order if self.tight else ())]
+        used = set(in_order([self.inside, *(n for each in constraints for n in each.nodes)]))
+        return np.array([x in used for x in self.x])
 
     def may_hold(self, box: list[Interval]) -> list[Node]:
         """For each barrier, 0 only if no state of the box is in its safe set."""
@@ -175,7 +186,7 @@ class BarrierQP:
         return actions, outcomes
 
     def best_effort_in_order(self, x: Array, u: Array) -> Array:
-        actions, owners = np.empty(u.shape), np.array(self.owners, np.int64)
+        actions, owners = np.empty(u.shape), np.arange(len(self.chains))
         priority.project_in_order()(self.constants, owners, self.values(x), u, actions)
         return actions
 
@@ -191,10 +202,7 @@ class BarrierQP:
         return Program(self.x, outputs, self._by_barrier(constraints))
 
     def _by_barrier(self, constraints: list[Constraint]) -> list[list[Node]]:
-        groups = [[holds] for holds in self._holds]
-        for constraint, owner in zip(constraints, self.owners, strict=True):
-            groups[owner] += constraint.nodes
-        return groups
+        return [[holds, *each.nodes] for holds, each in zip(self._holds, constraints, strict=True)]
 
     def steps(
         self,
@@ -213,12 +221,12 @@ class BarrierQP:
         return [(each, steps[each.reads_bound]) for each in self.sampled]
 
     def singular_at(self, x: Array) -> str:
-        """In a sentence, which barrier has a jump or a corner within reach of x, or ""."""
-        for owner, is_smooth in zip(self.owners, self._is_smooth(x), strict=True):
+        """In a sentence, which barrier has a jump within reach of x, or ""."""
+        for chain, is_smooth in zip(self.chains, self._is_smooth(x), strict=True):
             if not is_smooth:
                 return (
-                    f"A level of {self.chains[owner].barrier.name!r} may jump, have a corner or be "
-                    "undefined within reach of that state. Write it smoothly, or as two barriers."
+                    f"A level of {chain.barrier.name!r} may jump or be undefined within reach of "
+                    "that state. Write it smoothly, or as two barriers."
                 )
         return ""
 
@@ -226,7 +234,7 @@ class BarrierQP:
         """What the solver needs besides the constraints."""
         has_reserve = not (self.dt is None or self.may_rest)
         tolerance = RESERVE / 2 if has_reserve else _ROUNDING_TOLERANCE
-        count = len(self.owners)
+        count = len(self.chains)
         return projection.pack(count, tolerance, limits.low, limits.high, has_reserve=has_reserve)
 
     @cached_property
@@ -246,34 +254,17 @@ class BarrierQP:
 
     @cached_property
     def careful(self) -> Program:
-        parts = zip(self.careful_constraints, self.owners, self._constraint_chains, strict=True)
         return self.program(
             [
-                self._recovering(constraint, owner).steering(self._coefficients(chain))
-                for constraint, owner, chain in parts
+                self._recovering(constraint, i).steering(self._coefficients(self.chains[i]))
+                for i, constraint in enumerate(self.careful_constraints)
             ]
         )
 
     @cached_property
     def _is_smooth(self) -> Program:
-        """For each constraint, 0 where a jump or a corner of its barrier is within reach."""
+        """For each constraint, 0 where a jump of its barrier is within reach."""
         return Program(self.x, [constraint.is_smooth for constraint in self.quick_constraints])
-
-    def _add_constraints(self, index: int) -> Smoothness:
-        """One constraint, but in continuous time one for each smooth piece of a minimum."""
-        chain = self.chains[index]
-        found, parts = [chain.levels[-1]], [chain.levels[-1]]
-        if self.dt is None and len(chain.levels) == 1:
-            found, parts = split_minimum(chain.levels[0])
-        self.owners += [index] * len(found)
-        if len(found) == 1:
-            self._constraint_chains.append(chain)
-        else:
-            self._constraint_chains += [
-                chain_of_piece(self.equations, chain, each) for each in found
-            ]
-        smooth_parts = self._lower(*parts) if self.dt is None else None
-        return Smoothness(self.levels[index], chain.barrier._is_strict, smooth_parts)
 
     def _coefficients(self, chain: Chain) -> list[Node]:
         """An input that is pinned to zero has no effect, and so no share in any tolerance."""
@@ -288,30 +279,13 @@ class BarrierQP:
 
     def _constraints(self, pieces: int) -> list[Constraint]:
         if self.dt is None:
-            return list(map(self._continuous, self._constraint_chains, self.owners))
+            return list(map(self._continuous, self.chains))
         return [barrier.first_order(step) for barrier, step in self.steps(pieces=pieces)]
 
-    def _continuous(self, chain: Chain, owner: int) -> Constraint:
+    def _continuous(self, chain: Chain) -> Constraint:
         allowance, _ = value_and_slope(chain.last_gain, chain.levels[-1], self.equations.x)
-        nodes = [*self._lower(chain.drift - chain.margin + allowance), *self._coefficients(chain)]
-        smoothness, is_smooth, is_plain = self._smoothness[owner], constant(1), constant(1)
-        box = {state: Interval.of(state) for state in self.x}
-        if smoothness.singularities:
-            # The proof needs the state alone to be clear of them, but a real loop skips states.
-            gain = chain.last_gain
-            duration = _WARNING_TIME / (gain.slope if isinstance(gain, BrakingCurve) else gain)
-            near = motion.neighbourhood(self.equations, self.x, duration)
-            is_smooth, is_plain = smoothness.holds_over(near), smoothness.holds_over(near, True)
-            if not is_plain.equals(1):  # beside a corner, meet the constraint for both slopes
-                tests = [node for node in in_order(nodes) if node.op in ("lt", "le")]
-                box |= dict(zip(tests, enclose(tests, near), strict=True))
-        # On atan2's cut the value hangs on the sign of a zero, which an expression does not keep.
-        is_plain &= all_of(s.zero > 0 for s in singularities(nodes, False) if s.node.op == "atan2")
-        offset, *coefficients = (
-            Interval(select(is_plain, node, wide.low), select(is_plain, node, wide.high))
-            for node, wide in zip(nodes, enclose(nodes, box), strict=True)
-        )
-        return Constraint(offset.low, coefficients, is_smooth, is_smooth)
+        (offset,) = self._lower(chain.drift - chain.margin + allowance)
+        return Constraint(offset, list(map(Interval.of, self._coefficients(chain))), constant(1))
 
     def _recovering(self, constraint: Constraint, owner: int) -> Constraint:
         """Outside the safe set, with the coefficients at the state if those of the box are blind.

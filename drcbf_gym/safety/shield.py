@@ -26,6 +26,7 @@ from drcbf_gym.safety.monitor import (
     monitor_for,
 )
 from drcbf_gym.safety.parameters import Values, call_at, joined
+from drcbf_gym.safety.qp import NO_STEP_LENGTH
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.snapshot import SnapshotCheck, snapshot_check
 
@@ -350,10 +351,7 @@ class Shield:
         if safety.qp and safety.qp.doubt:
             return safety.qp.doubt
         if safety.dt is None:
-            return (
-                "the filter is for continuous time (dt=None), but the environment holds each "
-                "action for a step. Build the filter with dt= the environment's step"
-            )
+            return NO_STEP_LENGTH
         kind = "a backup plan" if isinstance(safety, BackupFilter) else safety.delay and "a delay"
         if kind and not math.isclose(self.dt or 0, safety.dt, rel_tol=1e-13):
             return (

@@ -63,7 +63,7 @@ def check_loop(model):
         try:
             names = _names() | {"b": lambda x, p: b(x) - p.shift[0]}
             options = {"tight": model.tight, "noise": loop.noise, "delay": loop.delay}
-            dt = min(model.dt or 0.02, 0.1)
+            dt = min(model.dt, 0.1)
             safety = SafetyFilter(loop.system, eval(model.barrier, names), dt, **options)
         except ValueError:
             return Counter(refused=1)

@@ -12,7 +12,7 @@ from scripts.fuzzer.grammar import CORNERS, HIDDEN_JUMPS, JUMPS, SMOOTH, express
 
 REACH = 2.0  # of the domain, on each side of zero
 _LIMITS = [(-1, 1), (-1, 1), (-3, 3), (0, 1), (-2, 0), (-0.3, 5), (0, 0), (0.5, 0.5), (0.2, 1)]
-_ENDLESS_LIMITS = [(-1e12, 1e12), (0, 1e12), (-np.inf, np.inf), (0, np.inf)]
+
 _UNITS = [1.0, 1.0, 1.0, 1e-7, 1e7, 1650.0]
 
 
@@ -38,7 +38,7 @@ class Model:
     b: str  # less its value at `edge`
     edge: list
     barrier: str
-    dt: float | None
+    dt: float
     escape: tuple[str, str] | None  # its action and its clearance
     tight: bool = False
 
@@ -92,12 +92,12 @@ def models(draw):
     def listed(rows):
         return str(rows).replace("'", "")
 
-    size, dt, degree = pick(2, 3), pick(0.1, None, 0.02, 0.5, None), pick(1, 1, 2)
+    size, dt, degree = pick(2, 3), pick(0.1, 0.02, 0.5), pick(1, 1, 2)
     anything = [SMOOTH, CORNERS, HIDDEN_JUMPS, JUMPS]
     # A comparison in a level is refused, so most barriers are drawn without one.
     families = pick([SMOOTH, CORNERS], [SMOOTH, HIDDEN_JUMPS], [CORNERS], anything[:3], [SMOOTH])
     units = [pick(*_UNITS) for _ in range(2)]
-    limits = [pick(*_LIMITS, *(_ENDLESS_LIMITS if dt is None else ())) for _ in units]
+    limits = [pick(*_LIMITS) for _ in units]
     inputs = [(low / unit, high / unit) for (low, high), unit in zip(limits, units, strict=True)]
     drift = [maybe(lambda: f"{pick(1, 0.2)} * {term(anything, 3)}") for _ in range(size)]
     gain = [
@@ -127,17 +127,17 @@ def models(draw):
         ]
         for i in range(size if bound else 0)
     ]
-    last = pick(1.0, 2.0) if dt is None else pick(5.0, 1.0, 100.0)
+    last = pick(5.0, 1.0, 100.0)
     gains = f"({pick('1.0', '3.0', 'BrakingCurve(0.5)')}, {last})" if degree == 2 else last
     barrier = pick(
         *[f"KDRCBF(b, {gains})"] * 4,
         f"KDRCBF(b, {gains}, k=1.0)",
         f"RobustCBF(b, {gains})",
         f"HOCBF(b, {gains})" if bound is None else f"KDRCBF(b, {gains})",
-        f"RDRCBF(b, {gains}, k=1.0, r=0.01)" if dt is None else f"KDRCBF(b, {gains})",
+        f"RDRCBF(b, {gains}, k=1.0, r=0.01)" if bound is None else f"KDRCBF(b, {gains})",
     )
     escape = None
-    if dt is not None and draw(st.integers(0, 7)) == 7:
+    if draw(st.integers(0, 7)) == 7:
         action = [f"np.clip({term(anything)}, {low}, {high})" for low, high in inputs]
         escape = listed(action), f"0.5 + {term(anything)}"
     edge = [pick(0.3, -0.7, 1.1, 0.02, -1.6) for _ in range(size)]
@@ -155,5 +155,5 @@ def models(draw):
         barrier,
         dt,
         escape,
-        dt is not None and pick(True, False, True),
+        pick(True, False, True),
     )

@@ -12,8 +12,7 @@ from drcbf_gym.kernel.tracing import within_rounding
 from drcbf_gym.wrappers import SafetyWarning
 from scripts.fuzzer.models import REACH
 
-_STATES, _RUNS = 48, 10
-_SUBSTEPS, _LOOP_STEP, _LOOP_SECONDS = 8, 0.02, 1.2
+_STATES, _SUBSTEPS = 48, 8
 
 
 def check(model):
@@ -30,7 +29,7 @@ def check(model):
             assert not safety(x, np.zeros((len(x), 2))).guaranteed.any()
             return Counter(doubted=1)
         _compare_functions(model, safety, x)
-        steps = (_closed_loop if model.dt is None else _held_steps)(model, safety, x, random)
+        steps = _held_steps(model, safety, x, random)
     return Counter(models=1, models_with_guarantees=int(steps > 0), guaranteed_steps=steps)
 
 
@@ -142,49 +141,3 @@ def _held_steps(model, safety, states, random):
         if depth() < 0:
             assert not _persists(depth, 16), f"held: from {start.tolist()} under {u.tolist()}"
     return int(guaranteed.sum())
-
-
-def _closed_loop(model, safety, states, random):
-    """Continuous time, as the limit of short steps. A run ends when it is not guaranteed."""
-    proposals = _proposals(model, len(states), random)
-    chosen = np.flatnonzero(safety(states, proposals).guaranteed)[:_RUNS]
-    disturbances, counted = disturbances_for(safety.system, len(states), random), []
-    for k in chosen:
-
-        def depth(finer=1, k=k):
-            x, least, count = states[k], np.inf, round(_LOOP_SECONDS / _LOOP_STEP) * finer
-            for step in range(count):
-                u, status, guaranteed = safety(x, proposals[k])
-                # Just outside, where a step's own error has put it, the same rows steer back.
-                if not (guaranteed or (status == "OUTSIDE" and _meets_rows(safety, x, u, least))):
-                    break
-                move = (
-                    _LOOP_STEP / finer * rates_of(model, x, u, disturbances[k, 2 * step // count])
-                )
-                if not np.abs(move).max() < 0.2 / finer:  # too fast for these steps
-                    break
-                if _margin(model, safety, x + move) == -np.inf:
-                    edge = _last_defined(model, safety, x, move)
-                    if not safety(edge, proposals[k]).guaranteed:  # it does warn, on the way there
-                        return min(least, _margin(model, safety, edge))
-                x = x + move
-                least = min(least, _margin(model, safety, x))
-                counted.append(guaranteed and finer == 1)
-            return least
-
-        if depth() < 0:
-            start, u = states[k].tolist(), proposals[k].tolist()
-            assert not _persists(depth, 8), f"continuous: from {start} proposing {u}"
-    return sum(counted)
-
-
-def _last_defined(model, safety, x, move):
-    for _ in range(60):
-        move = move / 2
-        x = x + move if _margin(model, safety, x + move) > -np.inf else x
-    return x
-
-
-def _meets_rows(safety, x, u, least):
-    gains, offsets = safety.constraints(x)
-    return least > -0.05 and (gains @ u + offsets >= -1e-9 * np.abs(offsets)).all()

@@ -59,7 +59,7 @@ def test_it_solves_the_papers_qp(solver, dt, monkeypatch):
     result = planar(safety, solver=solver)(states)
     expected = [slow_reference(safety, x) for x in states]
     np.testing.assert_allclose(result.action, expected, atol=2e-4)
-    assert result.guaranteed.all()
+    assert (result.guaranteed == bool(dt)).all()
 
 
 def test_osqp_copes_with_the_papers_newtons(monkeypatch):

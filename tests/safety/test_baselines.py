@@ -64,7 +64,9 @@ def test_a_robust_cbf_crosses_under_an_unmatched_disturbance_and_never_claims_ot
 
 def test_being_matched_belongs_to_the_barrier_and_the_system_together():
     def is_guaranteed(system, barrier):
-        return pickle.loads(pickle.dumps(SafetyFilter(system, barrier)))([1, 0], [0]).guaranteed
+        return pickle.loads(pickle.dumps(SafetyFilter(system, barrier, 0.01)))(
+            [1, 0], [0]
+        ).guaranteed
 
     (kept,) = SafetyFilter(MATCHED, RobustCBF(position, GAINS)).barriers
     assert is_guaranteed(MATCHED, kept)

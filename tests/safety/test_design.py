@@ -1,8 +1,20 @@
 import numpy as np
 import pytest
 
-from drcbf_gym import KDRCBF, Bounds, DesignError, SafetyFilter, System, certify, design, tune
+from drcbf_gym import (
+    KDRCBF,
+    Bounds,
+    DesignError,
+    SafetyFilter,
+    Shield,
+    System,
+    certify,
+    design,
+    tune,
+)
+from drcbf_gym.wrappers import SafetyWarning
 from scripts.testbed.plants import draw
+from scripts.testbed.tubes import runge_kutta
 from tests.safety.designs import PLANTS, WALLS, cart, designed
 
 SLOW_MACHINE = {"time_limit": 600}
@@ -13,6 +25,33 @@ def test_barriers_are_chosen_where_they_keep_as_much():
     safety = design(cart(), lambda x: 1 - x[0], 0.05, progress=shares.append, **SLOW_MACHINE)
     assert isinstance(safety, SafetyFilter) and safety.tight and certify(safety).machine_checked
     assert "# DRCBFs, which keep" in str(safety) and len(shares) > 2
+
+
+def test_what_is_returned_holds_for_a_policy_that_leaves_the_domain():
+    swing = System(
+        2,
+        dynamics=lambda x, u: [x[1], u[0] - 0.3 * x[0]],
+        inputs=Bounds([-2], [2]),
+        domain=Bounds([-2, -2], [2, 2]),
+    )
+
+    def pumped(safety):
+        """The least b, the farthest swing, and whether every step was guaranteed."""
+        shield, x, positions, is_guaranteed = Shield(safety), np.zeros(2), [], True
+        shield.reset(x)
+        for _ in range(400):
+            u = shield(x, [2.0 if x[1] >= 0 else -2.0]).action
+            x = runge_kutta(lambda x, u=u: swing.dynamics([*x, *u]), x, 0.05)
+            is_guaranteed &= shield.check(x).guaranteed
+            positions.append(x[0])
+        return min(positions) + 2, max(positions), is_guaranteed
+
+    within_the_domain = tune(swing, KDRCBF(lambda x: x[0] + 2), 0.05, time_limit=5)
+    assert certify(within_the_domain)
+    with pytest.warns(SafetyWarning):
+        assert pumped(within_the_domain)[0] < -1
+    least, farthest, is_guaranteed = pumped(design(swing, lambda x: x[0] + 2, 0.05))
+    assert least >= 0 and farthest > 2 and is_guaranteed
 
 
 def test_a_plan_says_what_it_keeps():

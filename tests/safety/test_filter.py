@@ -43,7 +43,7 @@ def test_a_correction_is_the_nearest_action_that_meets_the_rows(solver, dt):
     assert (np.abs(result.action) <= 6).all()
     assert ((result.status == Status.OUTSIDE) == ~inside(safety, x)).all()
     corrected = np.flatnonzero(result.status == Status.CORRECTED)
-    assert len(corrected) > 15 and result.guaranteed[corrected].all()
+    assert len(corrected) > 15 and (result.guaranteed[corrected] == bool(dt)).all()
     for k in corrected:
         gains, offsets = safety.constraints(x[k])
         assert (gains @ result.action[k] + offsets > -1e-12).all()
@@ -171,19 +171,19 @@ RECIPROCAL = RDRCBF(CART.b, (1, 5), k=1, r=0.01)
 
 
 @pytest.mark.parametrize(
-    ("barriers", "continuous", "held"),
+    ("barriers", "held"),
     [
-        ([KNOWN], True, True),
-        ([KDRCBF(CART.b, (1, 5), k=1)], True, True),
-        ([BLIND], False, False),
-        ([RECIPROCAL], True, False),
-        ([KNOWN, BLIND], False, False),
-        ([RECIPROCAL, KNOWN], True, False),
+        ([KNOWN], True),
+        ([KDRCBF(CART.b, (1, 5), k=1)], True),
+        ([BLIND], False),
+        ([RECIPROCAL], False),
+        ([KNOWN, BLIND], False),
+        ([RECIPROCAL, KNOWN], False),
     ],
 )
-def test_which_barriers_are_guaranteed(solver, barriers, continuous, held):
+def test_which_barriers_are_guaranteed(solver, barriers, held):
     calm = CART.system.replace(disturbance_matrix=None, disturbances=None)
-    for dt, expected in ((None, continuous), (0.1, held)):
+    for dt, expected in ((None, False), (0.1, held)):
         safety, u = SafetyFilter(CART.system, barriers, dt, solver), np.full((2, 1), 2.0)
         result = safety(CART_STATES, u)
         assert result.status.tolist() == [Status.UNCHANGED, Status.CORRECTED]

@@ -139,8 +139,8 @@ def test_an_actuator_far_faster_than_the_step_can_hold_the_edge():
     assert SERVO.filter(0.2)([0.99, 0], [1]).status == Status.CORRECTED
 
 
-@pytest.mark.parametrize("dt", [None, 0.1])
-def test_the_jump_of_an_angle_counts_only_where_it_reaches_the_barrier(dt):
+def test_the_jump_of_an_angle_counts_only_where_it_reaches_the_barrier():
+    dt = 0.1
     plane = System(2, lambda x: [0, 0], lambda x: np.eye(2), inputs=Bounds([-1, -1], [1, 1]))
     bare = SafetyFilter(plane, KDRCBF(lambda x: np.arctan2(x[1], x[0]) + 1, 5), dt)
     smooth = SafetyFilter(plane, KDRCBF(lambda x: np.cos(np.arctan2(x[1], x[0]) - 3), 5), dt)

@@ -70,7 +70,8 @@ def test_a_filter_that_does_not_cover_the_loops_step_guarantees_nothing(own, loo
     with pytest.warns(SafetyWarning, match="No step will be guaranteed"):
         shield = Shield(CART.filter(own), dt=loops)
     shield.reset([-9, 0])
-    assert shield.preview([-9, 0], PUSH).guaranteed and not shield([-9, 0], PUSH).guaranteed
+    assert shield.preview([-9, 0], PUSH).guaranteed == bool(own)
+    assert not shield([-9, 0], PUSH).guaranteed
 
 
 def test_it_runs_the_observer():

@@ -54,6 +54,8 @@ class Certificate:
             the verdict rests on an escape's written proof, which nothing here has read.
         starts: If `starts` were given and the safe set holds them, whether that was "proved" or
             only "sampled". Otherwise None.
+        is_feasible: Whether the QP was proved to have a solution at every state of the safe set and
+            the domain. For a filter with no `dt`, that is all that can be proved.
     """
 
     verdict: Literal["proved", "refuted", "unknown"]
@@ -66,6 +68,7 @@ class Certificate:
     seconds: float = field(default=0.0, repr=False)
     machine_checked: bool = False
     starts: Literal["proved", "sampled"] | None = None
+    is_feasible: bool = False
 
     def __bool__(self) -> bool:
         return self.verdict == "proved"
@@ -135,7 +138,14 @@ def _certify(
         return Certificate("unknown", f"{safety.caveat}.", assumptions(safety), undecided=1.0)
     if safety.escape is not None:
         return _certify_escape(safety, time_limit, progress)
-    search = Search(safety, finite_domain(safety))
+    return certify_within(safety, finite_domain(safety), time_limit, progress)
+
+
+def certify_within(
+    safety: SafetyFilter, box: Bounds, time_limit: float, progress: Callable[[float], None] | None
+) -> Certificate:
+    """Whether the QP is feasible at every safe state of a box, such as the domain."""
+    search = Search(safety, box)
     search.run(time_limit, progress)
     certificate = partial(
         Certificate, assumptions=assumptions(safety), boxes=search.boxes, seconds=search.seconds
@@ -155,11 +165,14 @@ def _certify(
             "The safe set is empty within the domain, so there is nothing to prove. Check the sign "
             "of each b (safe means b(x) ≥ 0), the domain and the gains."
         )
-    if safety.caveat:
+    if safety.qp.unsoundness:
         return certificate("unknown", f"{safety.caveat}.", undecided=1.0)
+    if search.is_finished and safety.dt is None:
+        reason = f"the QP is feasible throughout, yet no step is guaranteed: {safety.caveat}."
+        return certificate("unknown", reason, is_feasible=True)
     if search.is_finished:
         reason = "every step from the safe set and the domain is guaranteed."
-        return certificate("proved", reason, machine_checked=True)
+        return certificate("proved", reason, machine_checked=True, is_feasible=True)
     reason = (
         f"{search.undecided:.3g} of the domain is undecided after {search.seconds:.3g} s, and no "
         "counterexample was found. "
@@ -253,7 +266,7 @@ def assumptions(safety: Filter) -> tuple[str, ...]:
         bound = "is bounded" if system.disturbances is None else f"is within {system.disturbances}"
         listed.append(f"The disturbance {bound} at all times.")
     if safety.dt is None:
-        listed.append("The filter runs in continuous time. Holding its action voids the proof.")
+        listed.append("The constraints are met at every instant, which no program can do.")
     else:
         held = "exactly" if isinstance(safety, BackupFilter) or safety.delay else "at most"
         when = f"after {safety.delay} steps" if safety.delay else "at once"
@@ -291,7 +304,7 @@ def _conflict(safety: SafetyFilter, x: Array) -> tuple[str, ...]:
 
     def conflicts(left_out: list[int]) -> bool:
         values = qp.values(padded(x[None]))[:1]
-        values[0, np.flatnonzero(np.isin(qp.owners, left_out)) * (1 + 2 * inputs)] = spare
+        values[0, np.array(left_out) * (1 + 2 * inputs)] = spare
         if (
             projection.solve_constraints(qp.constants, values, inputs)[1][0]
             != projection.INFEASIBLE

@@ -12,7 +12,7 @@ import numpy as np
 from drcbf_gym.kernel import projection
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.kernel.continuity import never_negative
-from drcbf_gym.kernel.graph import Node, all_of, in_order, is_finite, select, variables
+from drcbf_gym.kernel.graph import Node, all_of, is_finite, select, variables
 from drcbf_gym.kernel.intervals import Interval, enclose
 from drcbf_gym.kernel.program import Program
 from drcbf_gym.safety.filter import SafetyFilter
@@ -43,7 +43,7 @@ class Enclosure:
         self._box |= {each: Interval.of(each) for each in cell}
         self._levels = qp.highest
         # No tolerance: it is a share of a constraint's authority, which a box overstates.
-        self._constants = projection.pack(len(qp.owners), 0.0, limits.low, limits.high)
+        self._constants = projection.pack(len(qp.chains), 0.0, limits.low, limits.high)
         self._sizes = self._constants[-len(limits) :]
         self._quick = self._constraints_program(qp.quick_constraints)
         # Where a level is undefined the state is outside, so the rest of a box decides.
@@ -53,9 +53,7 @@ class Enclosure:
         self._inside = Program(self._ends, [defined.high & inside.high])
         finest = qp.tight.second_order if qp.tight else qp.quick_constraints
         self._blur = Program([*self._ends, *cell], self._blur_nodes(finest))
-        nodes = [n for constraint in (*qp.quick_constraints, *finest) for n in constraint.nodes]
-        used = set(in_order([qp.inside, *nodes]))
-        self.relevant = np.array([x in used for x in qp.x])
+        self.relevant = qp.reads
         self.needs_careful_constraints = False
         self._cells = None
         if qp.tight:

@@ -204,9 +204,9 @@ class _StepBounds:
         )
         falls = []
         for value, slope in zip(switch.kept, enclose(slopes, signals | during), strict=True):
-            jumps = singularities([value], with_corners=False)
+            jumps = singularities([value])
             zeros = enclose([each.zero for each in jumps], during)
-            is_smooth = all_of(j.is_avoided(z, False) for j, z in zip(jumps, zeros, strict=True))
+            is_smooth = all_of(j.is_avoided(z) for j, z in zip(jumps, zeros, strict=True))
             falls.append(select(is_smooth, slope.low, np.nan))
         ends = [*(each.low for each in reach.after), *(each.high for each in reach.after)]
         direct = [select(reach.checked, each.low, np.nan) for each in enclose(switch.kept, during)]

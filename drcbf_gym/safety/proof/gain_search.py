@@ -14,7 +14,8 @@ from drcbf_gym.kernel.jit import working_time
 from drcbf_gym.safety.barriers import Barrier
 from drcbf_gym.safety.evolution import evolve
 from drcbf_gym.safety.filter import SafetyFilter
-from drcbf_gym.safety.proof.certify import LEFT_OUT, Certificate, certify
+from drcbf_gym.safety.proof.certify import LEFT_OUT, Certificate, certify, certify_within
+from drcbf_gym.safety.proof.envelope import Envelope
 from drcbf_gym.safety.proof.trials import Trial, Trials, narrowed
 from drcbf_gym.safety.sets import Bounds
 from drcbf_gym.safety.system import System
@@ -35,6 +36,9 @@ class Problem:
     starts: Bounds | ArrayLike | None
     noise: Bounds | None = None
     delay: int = 0
+    horizon: int | None = (
+        None  # the steps for which the proof must follow a state out of the domain
+    )
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,10 @@ class Attempt:
     parameters: Array
     kept: float
     proof: Certificate
+
+    @property
+    def is_proved(self) -> bool:
+        return self.proof.is_feasible
 
 
 class GainSearch:
@@ -58,7 +66,15 @@ class GainSearch:
         self._least = least
         self._real_deadline = time.monotonic() + self._time_left  # with compilation counted
         report("building the constraints")
-        self.trials = Trials(**vars(problem))
+        self.trials = Trials(
+            problem.system,
+            problem.barriers,
+            problem.dt,
+            problem.tight,
+            problem.starts,
+            problem.noise,
+            problem.delay,
+        )
 
     def run(self) -> Attempt | None:
         """The proved attempt that keeps the most states, or else the most telling failure.
@@ -74,14 +90,17 @@ class GainSearch:
             steepest = min(_FIRST_SLACK / slack, 1) ** 0.75 if too_little else 1.0
             parameters, trial = self._best(narrowed(self._problem.system, slack), steepest)
             if self._least and (trial.kept < self._least or not trial.is_passed):
-                break
+                if not too_little or slack < 1.5 * too_little:
+                    break
+                enough, slack = slack, math.sqrt(too_little * slack)
+                continue
             if not trial.is_passed and slack == _FIRST_SLACK and self.trials.size:
                 slack = _LEAST_SLACK  # the plant may have just enough
                 continue
             # Gains that leave no slack may yet be provable, and samples may miss the safe set.
             is_last = not trial.is_passed or not trial.tested or not self.trials.size
             is_last |= slack == _MOST_SLACK
-            has_filter = any(each.proof for each in attempts)
+            has_filter = any(each.is_proved for each in attempts)
             is_only_hope = is_last and (trial.is_passed or not too_little)
             share = 1 if has_filter or is_only_hope else _SHARE
             attempts.append(self._attempt(parameters, trial, share * self._time_left))
@@ -89,22 +108,19 @@ class GainSearch:
             if proof.verdict == "refuted" and not is_last:
                 slack = min(1.6 * slack, _MOST_SLACK)
                 continue
-            if proof or is_last:
+            if proof.is_feasible or is_last:
                 enough = slack
             else:
                 too_little = slack
-            has_filter |= bool(proof)
+            has_filter |= proof.is_feasible
             is_late = has_filter and time.monotonic() > self._real_deadline
             if not too_little or is_late or enough < (4.1 if has_filter else 1.1) * too_little:
                 break
             slack = _MOST_SLACK if enough == math.inf else math.sqrt(too_little * enough)
+        if proved := [each for each in attempts[::-1] if each.is_proved]:
+            return max(proved, key=lambda each: each.kept)
         # An undecided filter says more than a refuted one that was asked for too much slack.
-        rank = {"proved": 2, "unknown": 1, "refuted": 0}
-        return max(
-            reversed(attempts),
-            key=lambda each: (rank[each.proof.verdict], each.kept * bool(each.proof)),
-            default=None,
-        )
+        return max(attempts[::-1], key=lambda each: each.proof.verdict != "refuted", default=None)
 
     @property
     def _time_left(self) -> float:
@@ -114,14 +130,29 @@ class GainSearch:
         doing = f"proving gains that keep {trial.kept:.0%} of the domain"
         self._report(doing)
         safety = self.trials.filter_for(parameters)
-        if safety.caveat:
-            raise DesignError(f"No gains can be proved: {safety.caveat}.")
+        if safety.qp.unsoundness:
+            raise DesignError(f"No gains can be proved: {safety.qp.unsoundness}.")
         proof = certify(
             safety, seconds, progress=lambda _: self._report(doing), starts=self._problem.starts
         )
+        if proof and self._problem.horizon:
+            proof = self._beyond_the_domain(
+                safety, self._problem.horizon * self.trials.step, seconds
+            )
         if proof.counterexample is not None:
             self.trials.remember(proof.counterexample, is_start=leaves_out_a_start(proof))
         return Attempt(safety, parameters, trial.kept, proof)
+
+    def _beyond_the_domain(
+        self, safety: SafetyFilter, duration: float, seconds: float
+    ) -> Certificate:
+        doing = "following the states that leave the domain"
+        if (box := Envelope(safety.system, safety.qp, duration).estimates()) is None:
+            raise DesignError("Nothing bounds the states that leave the domain.")
+        proof = certify_within(safety, box, seconds, lambda _: self._report(doing))
+        if proof.counterexample is not None:
+            self.trials.look_within(box)
+        return proof
 
     def _best(self, limits: Bounds, steepest: float) -> tuple[Array, Trial]:
         """`steepest` is the share of the greatest slope that may be tried."""

@@ -39,7 +39,7 @@ def advice(
         doing = f"no gains were proved; checking whether some are with {change}"
         try:
             search = GainSearch(changed, working_time() + seconds, partial(_instead, report, doing))
-            if (best := search.run()) and best.proof:
+            if (best := search.run()) and best.is_proved:
                 gains = ", ".join(repr(each.gains) for each in best.safety.barriers)
                 return f"{cause}With {change}, `tune` finds gains and proves them: {gains}."
         except DesignError:

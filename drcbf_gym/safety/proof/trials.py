@@ -90,10 +90,9 @@ class Trials:
 
     def authorities(self) -> list[float]:
         """For each curve, the typical push that the input has on its barrier's last level."""
-        owners = self._safety.qp.owners
         constraints = self._constraints(_beside(self._even, np.ones(self.size)))[:, :-1]
         constraints = np.nan_to_num(
-            np.abs(constraints.reshape(len(constraints), len(owners), -1)), posinf=0
+            np.abs(constraints.reshape(len(constraints), len(self._barriers), -1)), posinf=0
         )
         limits = input_limits(self._system)
         ends = np.nan_to_num(np.abs([limits.low, limits.high]), posinf=0).max(axis=0)
@@ -102,8 +101,7 @@ class Trials:
             not limits.is_finite
         ):  # the input's unit says nothing, so go by what the constraints hold
             typical = np.maximum(typical, np.median(constraints[..., 0], axis=0) * self.step / 10)
-        curves = [self._curves[owner] for owner in owners]
-        return np.repeat(np.where(typical > 0, typical, 1.0), curves).tolist()
+        return np.repeat(np.where(typical > 0, typical, 1.0), self._curves).tolist()
 
     def remember(self, counterexample: Array, is_start: bool) -> None:
         """Look here and nearby from now on: the edge of the safe set moves with the gains."""
@@ -115,6 +113,14 @@ class Trials:
         moved = random.normal(size=spread.shape) * (random.random(spread.shape) < 0.5)
         nearby = np.clip(counterexample + spread * moved, domain.low, domain.high)
         self._testing = np.vstack([counterexample, nearby, self._testing])
+
+    def look_within(self, box: Bounds) -> None:
+        """From now on, also test states between the domain and this box, at every scale."""
+        random, inner = np.random.default_rng(0), self._testing[-_PAIRS:]
+        shares = 10 ** random.uniform(-8, 0, inner.shape)
+        self._testing = np.vstack(
+            [inner + shares * (samples(box, _PAIRS, random) - inner), self._testing]
+        )
 
     def run(self, parameters: Array, limits: Bounds) -> Trial:
         """Test the safe set, and above all its edge, against these input limits."""
@@ -150,7 +156,7 @@ class Trials:
                     break
             return tried[depths > 0], depths
         constraints = run_wide(self._constraints, states)[:, :-1]
-        constraints = constraints.reshape(len(states), len(qp.owners), 1 + 2 * inputs)
+        constraints = constraints.reshape(len(states), len(qp.chains), 1 + 2 * inputs)
         return states, worst_violation(constraints, actions[failed], qp.constants[-inputs:])
 
     def _edge(self, safe: Array, unsafe: Array) -> Array:

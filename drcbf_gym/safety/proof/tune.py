@@ -37,7 +37,8 @@ def tune(
     Args:
         system: The plant, with a finite `domain`.
         barriers: The constraints, such as `KDRCBF(b)`.
-        dt: As for `SafetyFilter`.
+        dt: As for `SafetyFilter`. With None the gains keep the QP feasible, but no step is
+            guaranteed.
         time_limit: Seconds for the whole call, compilation aside. It then returns the best filter
             that it has proved.
         tight: As for `SafetyFilter`.
@@ -61,7 +62,7 @@ def tune(
         search = GainSearch(problem, report.deadline, report)
         best = search.run()
         assert best is not None
-        if best.proof:
+        if best.is_proved:
             return best.safety
         reason = best.proof.reason.removesuffix(ASK_TUNE).rstrip()
         remedy = ""
