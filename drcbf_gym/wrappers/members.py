@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import gymnasium as gym
@@ -12,7 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.safety import Filter
 from drcbf_gym.safety.filter_file import differences
-from drcbf_gym.safety.snapshot import snapshot_check
+from drcbf_gym.safety.snapshot import SnapshotCheck, snapshot_check
 from drcbf_gym.wrappers.adapter import Binding, Member, bind, member_of, wrong_order
 
 Result = TypeVar("Result")
@@ -53,6 +53,7 @@ class Members:
     """Looks inside a vector environment. A natively batched one is its own only member."""
 
     _has_remote_checks = False
+    _own_filters: Sequence[Filter | None] = ()  # of members in this process, but the first
 
     def __init__(self, env: Any) -> None:
         self.env, self._inner, self.size = env, env.unwrapped, int(env.num_envs)
@@ -116,18 +117,30 @@ class Members:
             )
         if first.is_own_filter and not (self._is_native or hasattr(self._inner, "envs")):
             self._has_remote_checks = any(map_members(self._inner, partial(_start_check, method)))
+        elif peers:
+            self._own_filters = [None, *(each.safety for each in rest)]
         voids = [each.void for each in (first, *rest)]
         void = max(*voids, wrong_order(self.around(), first.task is not None))
         return replace(first, void=void, peers=tuple(peers))
 
     def stale_snapshots(self, states: Callable[[], Array], is_reset: bool) -> Sequence[str]:
-        """For each worker process, how its own functions differ from the filter's snapshot.
+        """For each member, how its own functions differ from the filter's snapshot, or "".
 
-        What those functions capture lives in the worker, where the shield cannot see it change.
+        Each member's functions capture values of its own, which the shield does not watch.
         """
-        if not self._has_remote_checks:
+        if self._has_remote_checks:
+            return map_members(self._inner, partial(_compare_in_worker, states(), is_reset))
+        if not any(self._checks):
             return ()
-        return map_members(self._inner, partial(_compare, states(), is_reset))
+        pairs = zip(self._checks, states(), strict=True)
+        return [_compare(check, row[None], is_reset) for check, row in pairs]
+
+    @cached_property
+    def _checks(self) -> list[SnapshotCheck | None]:
+        return [snapshot_check(safety, ()) if safety else None for safety in self._own_filters]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_checks"}
 
 
 def _own_attribute(name: str, env: Any) -> Any:
@@ -139,8 +152,12 @@ def _start_check(method: str | None, env: Any) -> bool:
     return env.drcbf_gym_check is not None
 
 
-def _compare(states: Array, is_reset: bool, env: Any) -> str:
-    if (check := env.drcbf_gym_check) is None:
+def _compare_in_worker(states: Array, is_reset: bool, env: Any) -> str:
+    return _compare(env.drcbf_gym_check, states, is_reset)
+
+
+def _compare(check: SnapshotCheck | None, states: Array, is_reset: bool) -> str:
+    if check is None:
         return ""
     (check.after_reset if is_reset else check.after_step)(states)
     return check.fault

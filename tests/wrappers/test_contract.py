@@ -234,3 +234,16 @@ def test_a_captured_value_that_moves_is_noticed_in_whichever_process_it_lives(wr
     assert env.step(0)[1]["guaranteed"]
     with pytest.warns(SafetyWarning, match="has changed since the filter took its snapshot"):
         assert not env.step(0)[1]["guaranteed"]
+
+
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+def test_so_is_one_that_moves_in_only_the_second_env_of_a_batch(kind):
+    class Still(Tidal):
+        step = Boat.step
+
+    envs = DRCBFVectorWrapper(kind([Still, Tidal]))
+    envs.reset(seed=0)
+    assert envs.step(np.zeros((2, 1)))[4]["guaranteed"].all()
+    with pytest.warns(SafetyWarning, match=r"in environment 1, .* has changed"):
+        assert envs.step(np.zeros((2, 1)))[4]["guaranteed"].tolist() == [True, False]
+    envs.close()
