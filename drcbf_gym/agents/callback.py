@@ -49,7 +49,8 @@ class _Counter:
         if self._filter:
             return self._log.read()
         if self._has_members:
-            return map_members(self._inner, partial(StepLog.read, self._reader))
+            read = StepLog.read if isinstance(self._inner, DummyVecEnv) else StepLog.read_in_worker
+            return map_members(self._inner, partial(read, self._reader))
         return [[]] * self._inner.num_envs  # another kind of VecEnv shows only its infos
 
 

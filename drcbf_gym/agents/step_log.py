@@ -4,7 +4,7 @@ An action repeat hands on only its last step's info, and other wrappers may drop
 """
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +20,9 @@ from drcbf_gym.wrappers.single import adapter_in
 
 Step = dict[str, Any]
 
-_KEYS = ("cost", "margin", "guaranteed", "status", "correction", "task_reward", "alarm")
 _LEAST_CONSTRAINT, _WORST_REPEAT = "least_constraint", "worst_repeat"
+_COUNTED = {"cost", "margin", "guaranteed", "status", "correction", "task_reward", "alarm"}
+_COUNTED |= {"redrawn_starts", _LEAST_CONSTRAINT, _WORST_REPEAT}
 # Steps between two readings. It bounds the memory of a log whose reader was interrupted.
 _CAPACITY = 100_000
 
@@ -57,6 +58,12 @@ class StepLog:
         return steps
 
     @staticmethod
+    def read_in_worker(reader: int, env: Any) -> list[Step]:
+        """The same with only the keys that are counted, as the others may not pickle."""
+        steps = StepLog.read(reader, env)
+        return [{key: step[key] for key in _COUNTED & step.keys()} for step in steps]
+
+    @staticmethod
     def close(reader: int, env: Any) -> None:
         log = env.unwrapped.step
         del log._unread[reader]
@@ -70,7 +77,7 @@ class StepLog:
 
     def __call__(self, action: Any) -> Any:
         result = self._step(action)
-        step = _kept(result[-1]) | ({"cost": result[2]} if len(result) == 6 else {})
+        step = {**result[-1], "cost": result[2]} if len(result) == 6 else dict(result[-1])
         if self._adapter:
             self._within_filtered_step.append(step)
         else:
@@ -79,11 +86,12 @@ class StepLog:
 
     def _hear_filter(self, info: Step, latency: int | None) -> None:
         assert self._adapter is not None
-        step, inner = _kept(info), self._within_filtered_step
+        step, inner = dict(info), self._within_filtered_step
+        step["redrawn_starts"] = int(self._adapter.redrawn_starts)
         if len(inner) > 1:  # the action was repeated inside the filter
             step[_WORST_REPEAT] = _worst(inner)
         inner.clear()
-        self._add(step | {"redrawn_starts": int(self._adapter.redrawn_starts)})
+        self._add(step)
         if self._listener:
             self._listener(info, latency)
 
@@ -125,7 +133,7 @@ class BatchLog:
         self._unread = [deque[Step](maxlen=_CAPACITY) for _ in range(envs.num_envs)]
 
     def __call__(self, adapter: BatchAdapter, infos: Sequence[Step]) -> None:
-        steps, safety = list(map(_kept, infos)), adapter.binding.safety
+        steps, safety = list(map(dict, infos)), adapter.binding.safety
         if not all("margin" in step for step in steps):
             least = least_constraint(safety, adapter.states(), adapter.parameters(self._envs.venv))
             for step, value in zip(steps, least.tolist(), strict=True):
@@ -154,14 +162,13 @@ def least_constraint(safety: Filter, x: Array, parameters: Any) -> Array:
     return np.where(np.isfinite(x).all(axis=-1), np.min(values, axis=(1, 2)), np.nan)
 
 
-def reconciled(steps: Sequence[Step], info: Mapping[str, Any]) -> list[Step]:
-    """The steps within one of the agent's, with what the outer wrappers say in its `info`.
+def reconciled(steps: Sequence[Step], outer: Step) -> list[Step]:
+    """The steps within one of the agent's, with what the outer wrappers say in its info.
 
     Each gets a margin and a cost, where there is anything to measure them by.
     """
-    outer = _kept(info)
     if len(steps) <= 1:
-        return [_measured({**(steps[0] if steps else {}), **outer})]
+        return [_measured(steps[0] | outer if steps else outer)]
     # An outer cost may be the last step's, a sum over all of them, or one of the wrapper's own.
     found = [_measured(step) for step in (*steps[:-1], outer | steps[-1])]
     if _violates(outer) and not any(map(_violates, found)):
@@ -169,13 +176,11 @@ def reconciled(steps: Sequence[Step], info: Mapping[str, Any]) -> list[Step]:
     return found
 
 
-def _kept(info: Mapping[str, Any]) -> Step:
-    return {key: info[key] for key in _KEYS if key in info}
-
-
 def _measured(step: Step) -> Step:
     if _WORST_REPEAT in step:
         step = step | _worst([step, step[_WORST_REPEAT]])
+    if "cost" in step and "margin" in step:
+        return step
     margin = step.get("margin", step.get(_LEAST_CONSTRAINT))
     return step if margin is None else {"margin": margin, "cost": float(not margin >= 0)} | step
 

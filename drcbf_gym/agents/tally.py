@@ -67,12 +67,12 @@ class Tally:
             steps = within[env] if within else [info]
             self.steps += 1
             self.env_steps += len(steps)
+            task_reward = 0.0 if "task_reward" in steps[0] else float(reward)
             for step in steps:
                 self._add_outcome(env, step)
                 self._add_verdict(step)
-            own = [step["task_reward"] for step in steps if "task_reward" in step]
-            reward = float(sum(own) if own else reward)
-            self._return_so_far[env] = self._return_so_far.get(env, 0.0) + reward
+                task_reward += float(step.get("task_reward", 0.0))
+            self._return_so_far[env] = self._return_so_far.get(env, 0.0) + task_reward
             if done:
                 self.episodes += 1
                 self._returns.append(self._return_so_far.pop(env))
