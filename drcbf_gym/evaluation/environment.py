@@ -111,6 +111,9 @@ class Copier:
     def __call__(self) -> Any:
         return storage.loads(self._pickled, "The stored environment")
 
+    def __repr__(self) -> str:
+        return f"<a copy of the environment {self.__name__}>"
+
     def without_filter(self) -> "Copier":
         """For a saved episode, which must outlast any change to the wrapper or the filter."""
         env, copier = self(), copy.copy(self)

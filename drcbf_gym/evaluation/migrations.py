@@ -34,6 +34,8 @@ from drcbf_gym.evaluation.tap import FilterPlace, Step, Tap
 from drcbf_gym.wrappers import DRCBFWrapper
 
 _MOST_STARTS = 1000  # that a wrapper drew for one reset
+# Trying n starts takes n²/2 resets. Once one has agreed for a while, another is very unlikely to.
+_MOST_STARTS_AFTER_A_MATCH = 50
 
 # The names below are those that the releases of format 1 stored, wherever the classes are today.
 _WRAPPER = "drcbf_gym.wrappers.single:DRCBFWrapper"
@@ -46,6 +48,7 @@ _MODEL = ("Ball", "Bounds", "ObservedSystem", "System", "Traced", "Traced.read")
 
 class Format1Playback(Playback):
     _repeats = False  # whether an action was seen to be repeated
+    _has_matched = False  # whether some start has given two different margins as they were recorded
 
     def _complete_header(self) -> None:
         header, place = self._header, self._place
@@ -64,6 +67,8 @@ class Format1Playback(Playback):
             yield refiltered
         if self._comes_wrapped or self._header["filtered"]:
             for redraws in range(1, _MOST_STARTS):
+                if self._has_matched and redraws >= _MOST_STARTS_AFTER_A_MATCH:
+                    return
                 yield Attempt([redraws], self._least_constraint)
 
     def _agreement(self, attempt: Attempt, on_step: OnStep | None = None) -> int:
@@ -90,6 +95,7 @@ class Format1Playback(Playback):
                 if not self._agrees(_worst_of(steps), row):
                     break
                 row += 1
+        self._has_matched |= len(np.unique(self.trace.margins[:row])) > 1
         return row
 
     def _agrees(self, step: Step, row: int) -> bool:
