@@ -1,7 +1,7 @@
-"""What is public must keep working, so `public_interface.txt` pins all of it.
+"""What the manual shows must keep working, so `public_interface.txt` pins that and nothing else.
 
-After adding to the interface, run this file as a script and review the diff. A line that changes
-or goes may break a user's program.
+After documenting a name, run this file as a script and review the diff. A line that changes or
+goes may break a user's program.
 """
 
 import inspect
@@ -17,24 +17,30 @@ from pathlib import Path
 import gymnasium as gym
 import typer
 
-import drcbf_gym
 from drcbf_gym.cli import app
-from drcbf_gym.envs.acc.design import state_from
 from drcbf_gym.envs.acc.scenario import Scenario
 
 PINNED = Path(__file__).with_name("public_interface.txt")
-REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
-FOUND = pkgutil.walk_packages(drcbf_gym.__path__, "drcbf_gym.")
-PACKAGES = ["drcbf_gym", *(each.name for each in FOUND if each.ispkg)]
+DOCS = Path(__file__).parents[1] / "docs"
 
 
-def public_names():
-    """Each public object under its shortest name."""
-    names = {}
-    for package in map(import_module, PACKAGES):
-        for name in package.__all__:
-            names.setdefault(getattr(package, name), f"{package.__name__}.{name}")
-    return names | {state_from: "drcbf_gym.envs.acc.design.state_from"}  # the manual gives it
+def code_in(text):
+    return " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
+
+
+def code_of(pages):
+    return " ".join(code_in(page.read_text(encoding="utf-8")) for page in pages)
+
+
+def names_in_reference():
+    """Each name that the reference lists, and the module that its section imports it from."""
+    text = (DOCS / "reference.md").read_text(encoding="utf-8")
+    sections = re.findall(r"^`from (\S+) import \.\.\.`$(.*?)(?=^## |\Z)", text, re.M | re.S)
+    found = {
+        name: module for module, body in sections for name in re.findall(r"^::: (\S+)", body, re.M)
+    }
+    assert len(found) == text.count("\n::: ")
+    return found
 
 
 def signature(function):
@@ -49,34 +55,46 @@ def has_own_constructor(kind):
     return "__init__" in vars(kind) or "_fields" in vars(kind)
 
 
-def members(kind):
-    """The public methods, properties and fields that this library gives a class."""
+def members(kind, shown):
+    """The methods, properties and fields that this library gives a class, if they are shown."""
     lines = {}
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("drcbf_gym."):
-            lines |= {name: name for name in inspect.get_annotations(base) if name != "metadata"}
+            lines |= {name: name for name in inspect.get_annotations(base)}
             for name, value in vars(base).items():
                 if inspect.isfunction(value):
                     lines[name] = name + signature(value)
                 elif isinstance(value, property | cached_property | Enum):
                     lines[name] = name
     public = [name for name in sorted(lines) if name == "__call__" or not name.startswith("_")]
-    return [f"    .{lines[name]}" for name in public]
+    return [f"    .{lines[name]}" for name in public if name in shown]
 
 
-def describe_packages():
-    for name in PACKAGES:
-        yield f"{name}: {', '.join(import_module(name).__all__) or 'nothing'}"
+def shown_members(kind):
+    """The reference prints a class's docstring, and each member that has one of its own."""
+    docstring = inspect.getdoc(kind) or ""
+    shown = set(re.findall(r"\w+", code_in(docstring)))
+    shown |= set(re.findall(r"^ +(\w+):", docstring, re.MULTILINE))  # under Args and Attributes
+    for base in kind.__mro__:
+        for name, value in vars(base).items():
+            is_code = inspect.isfunction(value) or isinstance(value, property | cached_property)
+            if isinstance(value, Enum) or (is_code and value.__doc__):
+                shown.add(name)
+    # The other pages show members in use, as in `cycle.time`. The architecture is not for users.
+    pages = (page for page in DOCS.glob("*.md") if page.name != "architecture.md")
+    return shown | set(re.findall(r"\.(\w+)", code_of(pages))) | {"__call__"}
 
 
 def describe_names():
-    for thing, name in public_names().items():
+    for name, module in sorted(names_in_reference().items()):
+        thing, short_name = pkgutil.resolve_name(name), name.rpartition(".")[2]
+        assert getattr(import_module(module), short_name) is thing
         if inspect.isclass(thing) and not has_own_constructor(thing):
-            yield f"{name}, a {thing.__base__.__name__}"
+            yield f"{module}.{short_name}, a {thing.__base__.__name__}"
         else:
-            yield name + signature(thing)
+            yield f"{module}.{short_name}{signature(thing)}"
         if inspect.isclass(thing):
-            yield from members(thing)
+            yield from members(thing, shown_members(thing))
 
 
 def env_arguments(env):
@@ -91,7 +109,8 @@ def describe_env(env, shows_members):
         yield f"    reset info: {', '.join(sorted(env.reset(seed=0)[1]))}"
         yield f"    step info: {', '.join(sorted(env.step(env.action_space.sample())[-1]))}"
         if shows_members:
-            yield from members(type(env.unwrapped))
+            shown = re.findall(r"\w+", code_of([DOCS / "car.md", DOCS / "drones.md"]))
+            yield from members(type(env.unwrapped), shown)
 
 
 def describe_envs():
@@ -122,7 +141,7 @@ def describe_commands():
 
 
 def interface():
-    parts = (describe_packages, describe_names, describe_envs, describe_commands)
+    parts = (describe_names, describe_envs, describe_commands)
     return "\n\n".join("\n".join(part()) for part in parts) + "\n"
 
 
@@ -130,9 +149,11 @@ def test_the_public_interface_is_as_pinned():
     assert interface() == PINNED.read_text()
 
 
-def test_the_reference_has_every_public_name_and_no_other():
-    listed = re.findall(r"^::: (\S+)", REFERENCE.read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(public_names().values())
+def test_the_reference_has_every_name_that_its_modules_export():
+    listed = {pkgutil.resolve_name(name) for name in names_in_reference()}
+    for module in map(import_module, set(names_in_reference().values())):
+        exported = getattr(module, "__all__", ())
+        assert [name for name in exported if getattr(module, name) not in listed] == []
 
 
 if __name__ == "__main__":
