@@ -184,3 +184,18 @@ def test_a_damaged_or_newer_file_is_refused(saved, tmp_path):
     np.savez(tmp_path / "new.npz", header=json.dumps({"format": 3, "kind": "episode"}))
     with pytest.raises(ValueError, match="Upgrade"):
         replay(tmp_path / "new.npz")
+
+
+class WarmedUp(gym.Wrapper):
+    def reset(self, **arguments):
+        self.env.reset(**arguments)
+        observation, *_, info = self.env.step(np.ones(1, np.float32))
+        return observation, info
+
+
+def test_outer_wrappers_that_step_in_their_reset_or_draw_numbers_are_counted_and_replayed(tmp_path):
+    env = gym.wrappers.StickyAction(WarmedUp(puck()), 0.5)
+    summary = evaluate(env, "random", methods=["own", "none"], episodes=1, out=tmp_path)
+    for method in summary["methods"].values():
+        trace = replay(tmp_path / method["worst"][0]["file"], trust=True)
+        assert (method["steps"], trace.proposed[0]) == (60, 1)
