@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
-.PHONY: demo test test-slow kernel-tests install checks warm-up
+.PHONY: demo test test-slow numerics-tests install checks warm-up
 
 # The agent is evaluated with its filter and without. Status 1 is for violations, which
 # the second is there to show.
@@ -21,15 +21,15 @@ demo: $(BIN)/drcbf-gym
 		--episodes 20 --out runs/demo-$$n/evaluation || [ $$? -eq 1 ]
 
 test: $(STAMP)
-	$(MAKE) -j 2 warm-up kernel-tests
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --ignore tests/kernel
+	$(MAKE) -j 2 warm-up numerics-tests
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --ignore tests/numerics
 
 test-slow: $(STAMP)
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # These need nothing from the warm-up, so they keep the other core busy during it.
-kernel-tests: checks
-	$(BIN)/pytest -q tests/kernel
+numerics-tests: checks
+	$(BIN)/pytest -q tests/numerics
 
 warm-up:
 	$(BIN)/python tests/warm_up.py

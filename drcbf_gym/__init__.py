@@ -2,7 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from drcbf_gym.errors import (
+from drcbf_gym.loading import lazy_names
+from drcbf_gym.registration import register_envs
+from drcbf_gym.trusted.errors import (
     DesignError,
     DRCBFError,
     NoSafeStartError,
@@ -10,18 +12,18 @@ from drcbf_gym.errors import (
     TracingError,
     UntrustedFileError,
 )
-from drcbf_gym.loading import lazy_names
-from drcbf_gym.registration import register_envs
 
 if TYPE_CHECKING:
     from drcbf_gym.envs import SafetyTask
-    from drcbf_gym.safety import *  # noqa: F403
+    from drcbf_gym.filters import *  # noqa: F403
+    from drcbf_gym.synthesis import certify, design, tune
 
 # ruff: noqa: F405
 __all__ = [
     "HOCBF",
     "KDRCBF",
     "RDRCBF",
+    "BackupFilter",
     "Ball",
     "Barrier",
     "Bounds",
@@ -40,6 +42,7 @@ __all__ = [
     "RobustCBF",
     "SafetyFilter",
     "SafetyTask",
+    "Session",
     "Shield",
     "Status",
     "StoredFileError",
@@ -57,8 +60,9 @@ __all__ = [
 register_envs()
 
 # CasADi and numba take half a second to load, which `drcbf-gym --help` should not wait for.
-_PACKAGES = ("agents", "envs", "evaluation", "safety", "wrappers")
-_LAZY = {name: f"drcbf_gym.safety:{name}" for name in __all__}
+_PACKAGES = ("agents", "envs", "evaluation", "wrappers")
+_LAZY = {name: f"drcbf_gym.filters:{name}" for name in __all__}
+_LAZY |= {name: f"drcbf_gym.synthesis:{name}" for name in ("certify", "design", "tune")}
 _LAZY |= {name: f"drcbf_gym.{name}:" for name in _PACKAGES}
 _LAZY["SafetyTask"] = "drcbf_gym.envs:SafetyTask"
 __getattr__, __dir__ = lazy_names(__name__, _LAZY)

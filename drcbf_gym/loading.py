@@ -9,7 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from drcbf_gym.errors import untrusted
+from drcbf_gym.trusted.errors import untrusted
 
 # `module:name` or `module:id`. Two characters or more before the colon, unlike a Windows drive.
 _IMPORTING = re.compile(r"[A-Za-z_][\w.]+:[A-Za-z_][\w./-]*")

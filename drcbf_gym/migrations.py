@@ -9,16 +9,16 @@ _NAMES = {
     # Stored by the releases that wrote run format 2, and many of them by those before.
     ".envs.drive_cycles.cycle:DriveCycle": ".envs:DriveCycle",
     ".envs.task:FallingRate": ".envs.task:FallingRate",
-    ".kernel.tracing:Traced": ".kernel.tracing:Traced",
+    ".kernel.tracing:Traced": ".trusted.expressions.tracing:Traced",
     ".safety.backup.escape:Escape": ":Escape",
-    ".safety.backup.escape:_Claim": ".safety.backup.escape:_Claim",
-    ".safety.backup.filter:BackupFilter": ".safety.backup.filter:BackupFilter",
-    ".safety.backup.filter:Tuning": ".safety.backup.filter:Tuning",
+    ".safety.backup.escape:_Claim": ".trusted.barrier.escape:_Claim",
+    ".safety.backup.filter:BackupFilter": ":BackupFilter",
+    ".safety.backup.filter:Tuning": ".filters.backup_filter:Tuning",
     ".safety.barriers:Barrier": ":Barrier",
     ".safety.barriers:HOCBF": ":HOCBF",
     ".safety.barriers:KDRCBF": ":KDRCBF",
     ".safety.barriers:RDRCBF": ":RDRCBF",
-    ".safety.barriers:RoundKDRCBF": ".safety.barriers:RoundKDRCBF",
+    ".safety.barriers:RoundKDRCBF": ".trusted.barrier.barriers:RoundKDRCBF",
     ".safety.baselines.barriers:ISSfCBF": ":ISSfCBF",
     ".safety.baselines.barriers:RobustCBF": ":RobustCBF",
     ".safety.baselines.observer:ObservedSystem": ":ObservedSystem",
@@ -36,11 +36,11 @@ _NAMES = {
     # Stored only by the releases that wrote run format 1.
     ".agents.presets:Falling": ".envs.task:FallingRate",
     ".envs.plant:Plant": ".migrations:Gone",
-    ".envs.uav.design:RoundKDRCBF": ".safety.barriers:RoundKDRCBF",
+    ".envs.uav.design:RoundKDRCBF": ".trusted.barrier.barriers:RoundKDRCBF",
     ".envs.viewer:Viewer": ".envs.single:Viewer",
     ".evaluation.subject:_Copier": ".evaluation.environment:Copier",
     ".safety.escape:Escape": ":Escape",
-    ".safety.escape:_Claim": ".safety.backup.escape:_Claim",
+    ".safety.escape:_Claim": ".trusted.barrier.escape:_Claim",
     ".safety.rivals.issf:ISSfCBF": ":ISSfCBF",
     ".safety.rivals.observed:ObservedSystem": ":ObservedSystem",
     ".safety.rivals.observed:ObserverCBF": ":ObserverCBF",
@@ -52,6 +52,9 @@ _NAMES = {
     ".wrappers.watch:Watch": ".migrations:Gone",
 }
 NAMES = {f"drcbf_gym{stored}": f"drcbf_gym{today}" for stored, today in _NAMES.items()}
+
+# What filter files of format 1, and pickles, call these fields of a backup's tuning.
+TUNING_KEYS = {"settling_steps": "linger", "reduction_tolerance": "leeway"}
 
 _LEAD_OPTIONS = ["lead_unit", "lead_column"]
 
@@ -65,6 +68,11 @@ def reference_for(module: str, name: str) -> str:
     owner, dot, member = name.partition(".")
     stored = f"{module}:{owner}"
     return NAMES.get(stored, stored) + dot + member
+
+
+def tuning_fields(stored: dict[str, Any]) -> dict[str, Any]:
+    today = {key: name for name, key in TUNING_KEYS.items()}
+    return {today.get(key, key): value for key, value in stored.items()}
 
 
 def run_settings(stored: dict[str, Any]) -> dict[str, Any]:

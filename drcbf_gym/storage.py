@@ -16,7 +16,7 @@ import cloudpickle
 import numpy as np
 from filelock import FileLock, Timeout
 
-from drcbf_gym.errors import StoredFileError
+from drcbf_gym.trusted.errors import StoredFileError
 from drcbf_gym.unpickling import loads as loads
 from drcbf_gym.unpickling import unpickle
 

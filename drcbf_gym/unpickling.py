@@ -14,7 +14,7 @@ from typing import IO, Any, ClassVar
 import numpy as np
 
 from drcbf_gym import migrations
-from drcbf_gym.errors import StoredFileError, untrusted
+from drcbf_gym.trusted.errors import StoredFileError, untrusted
 
 # A pickle can call each of these with any arguments, and give each instance any attributes. So
 # none may import, evaluate, unpickle or look up what it is given, or write a file. That rules out

@@ -9,7 +9,7 @@ import platform
 
 from benchmarks import calls, envs, plans, sizes
 
-from drcbf_gym.kernel.cache import host_cpu
+from drcbf_gym.trusted.native.cache import host_cpu
 
 PARTS = {
     "calls": ("One call, in µs: median (99th percentile)", calls.against_peers),

@@ -24,8 +24,8 @@ from scipy.optimize import linprog  # noqa: E402
 
 from drcbf_gym import Bounds, certify  # noqa: E402
 from drcbf_gym.evaluation import evaluate  # noqa: E402
-from drcbf_gym.kernel.jit import working_time  # noqa: E402
-from drcbf_gym.safety.system import Equations  # noqa: E402
+from drcbf_gym.trusted.model.system import Equations  # noqa: E402
+from drcbf_gym.trusted.native.jit import working_time  # noqa: E402
 from drcbf_gym.wrappers import DRCBFWrapper  # noqa: E402
 from scripts.testbed.simulated import Simulated  # noqa: E402
 
@@ -93,8 +93,7 @@ def allowed(name, _):
     states = np.random.default_rng(1).uniform(domain.low, domain.high, (STATES, len(domain)))
     viable = states[can_come_to_rest(safety, halves, rest, states)]
     # A pilot who flies for a point beyond the first wall, with the backup's own feedback.
-    plan, size, limits = safety.at_rest[0], len(domain) + len(rest), safety.system.inputs
-    gain = plan[-1, size : size * (1 + len(rest))].reshape(len(rest), size)[:, : len(domain)]
+    gain, limits = safety.at_rest.plan.gains[-1, :, : len(domain)], safety.system.inputs
     env.reset(seed=0)
     farthest = 0.0
     for k in range(round(20 / safety.dt)):

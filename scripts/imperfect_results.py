@@ -19,7 +19,7 @@ import numpy as np
 from drcbf_gym import Bounds, certify, design
 from drcbf_gym.agents import train
 from drcbf_gym.evaluation import evaluate
-from drcbf_gym.safety.parameters import call_at
+from drcbf_gym.trusted.model.parameters import call_at
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
 from scripts.testbed.imperfect import DT, MASS, NOISE, cart, push
 from scripts.testbed.simulated import Simulated

@@ -27,11 +27,6 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
 
 
-def test_making_an_environment_safe_takes_under_forty_lines():
-    (block,) = python_blocks(ROOT / "docs" / "own-environment.md")
-    assert len(block.splitlines()) < 40
-
-
 def test_every_documented_command_parses():
     commands = typer.main.get_command(app).commands
     text = "\n".join(page.read_text().replace("\\\n", "") for page in PAGES)

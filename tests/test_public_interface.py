@@ -82,7 +82,9 @@ def shown_members(kind):
                 shown.add(name)
     # The other pages show members in use, as in `cycle.time`. The architecture is not for users.
     pages = (page for page in DOCS.glob("*.md") if page.name != "architecture.md")
-    return shown | set(re.findall(r"\.(\w+)", code_of(pages))) | {"__call__"}
+    shown |= set(re.findall(r"\.(\w+)", code_of(pages)))
+    hidden = re.search(r'"!\^\((.*?)\)\$"', (DOCS.parent / "mkdocs.yml").read_text(), re.DOTALL)
+    return shown - set(re.findall(r"\w+", hidden[1])) | {"__call__"}
 
 
 def describe_names():

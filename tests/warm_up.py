@@ -1,8 +1,14 @@
-"""Compiles the two largest kernels into the cache, or each test process would do so itself."""
+"""Compiles the largest kernels into the cache, or each test process would do so itself."""
 
-from drcbf_gym.kernel import trust_region
-from drcbf_gym.safety.backup import decision
+from drcbf_gym.solvers import plan_search, trust_region
+from drcbf_gym.trusted.tube import verifier
 
 if __name__ == "__main__":
-    decision.run_backup()
-    trust_region.project_many()
+    for kernel in (
+        verifier.offer,
+        plan_search.search_all,
+        plan_search.plan_to_stay,
+        plan_search.find_rest,
+        trust_region.search_rows,
+    ):
+        kernel()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3 import PPO, SAC, TD3, HerReplayBuffer
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
@@ -92,6 +92,9 @@ def new_model(settings: Settings, envs: VecEnv, layer_kwargs: dict[str, Any]) ->
         options["activation_fn"] = getattr(nn, name)
     if settings.replay == "applied":
         arguments["replay_buffer_class"] = AppliedActionBuffer
+    if issubclass(arguments.get("replay_buffer_class") or object, HerReplayBuffer):
+        given = arguments.get("replay_buffer_kwargs") or {}  # relabelling reads each correction
+        arguments["replay_buffer_kwargs"] = {"copy_info_dict": True, **given}
     if settings.layer:
         arguments["policy"] = POLICIES[settings.algo]
         arguments["policy_kwargs"] = (arguments.get("policy_kwargs") or {}) | layer_kwargs

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from drcbf_gym import migrations, storage
-from drcbf_gym.errors import StoredFileError, UntrustedFileError
 from drcbf_gym.loading import check_stored_env
+from drcbf_gym.trusted.errors import StoredFileError, UntrustedFileError
 
 FORMAT = 2
 HEADER = {"format": FORMAT, "kind": "train"}

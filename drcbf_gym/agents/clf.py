@@ -16,14 +16,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drcbf_gym.envs.task import task_of
-from drcbf_gym.kernel import osqp_backend, projection
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.program import Program
-from drcbf_gym.kernel.tracing import Traced, trace
-from drcbf_gym.safety import FilterResult, SafetyFilter
-from drcbf_gym.safety.checks import positive, vectors
-from drcbf_gym.safety.interface import SOLVED
-from drcbf_gym.safety.system import Equations, StateFunction, input_limits
+from drcbf_gym.filters import FilterResult, SafetyFilter
+from drcbf_gym.solvers import osqp_backend
+from drcbf_gym.solvers.qp import nearest
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.barrier.check import pack, solve_and_check
+from drcbf_gym.trusted.checks import positive, vectors
+from drcbf_gym.trusted.expressions.tracing import Traced, trace
+from drcbf_gym.trusted.model.system import Equations, StateFunction, input_limits
+from drcbf_gym.trusted.native.program import Program
+from drcbf_gym.trusted.shield.session import CORRECTED, SOLVED
 from drcbf_gym.wrappers import SafetyWarning
 from drcbf_gym.wrappers.adapter import action_map_for
 
@@ -203,9 +205,7 @@ class LyapunovQP:
         return y, solved
 
     def _exact(self, constraints: Array) -> tuple[Array, np.ndarray]:
-        constants = projection.pack(
-            constraints.shape[1], _TOLERANCE, -self._unlimited, self._unlimited
-        )
+        constants = pack(constraints.shape[1], _TOLERANCE, -self._unlimited, self._unlimited)
         # The kernel reads each coefficient as an interval, and then a flag for the safe set.
         outputs = np.ones(
             (len(constraints), constraints.shape[1] * (2 * constraints.shape[2] - 1) + 1)
@@ -213,8 +213,8 @@ class LyapunovQP:
         outputs[:, :-1] = np.concatenate([constraints, constraints[..., 1:]], axis=2).reshape(
             len(constraints), -1
         )
-        y, outcomes = projection.solve_constraints(constants, outputs, self._inputs + 1)
-        return y, outcomes <= projection.CORRECTED
+        y, outcomes = solve_and_check(nearest, constants, outputs)
+        return y, outcomes <= CORRECTED
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_own_terms"}

@@ -13,9 +13,10 @@ from drcbf_gym.agents.archive import PICKLED_FILTER_MEMBER
 from drcbf_gym.agents.policies import inputs_of
 from drcbf_gym.envs import ActionMap
 from drcbf_gym.envs.action_map import DiscreteMap
-from drcbf_gym.safety import Bounds, Filter, Shield
-from drcbf_gym.safety.filter_file import STORABLE, differences, from_json, to_json
-from drcbf_gym.safety.shield import Loop
+from drcbf_gym.filters import Bounds, Filter, Shield
+from drcbf_gym.filters.filter_file import differences, to_json
+from drcbf_gym.filters.loading import from_json
+from drcbf_gym.trusted.shield.shield import Loop
 from drcbf_gym.unpickling import unpickle
 from drcbf_gym.wrappers.single import adapter_in
 
@@ -80,7 +81,7 @@ def filter_members(env: gym.Env) -> dict[str, bytes]:
     if wrapper is None:
         return members
     members[_LOOP] = json.dumps(_loop_of(env)).encode()
-    if isinstance(wrapper.safety_filter, STORABLE):
+    if wrapper.safety_filter.file_fields:
         members[_FILTER] = to_json(wrapper.safety_filter)
     else:  # a user's own kind of filter is code
         members[PICKLED_FILTER_MEMBER] = cloudpickle.dumps(wrapper.safety_filter)

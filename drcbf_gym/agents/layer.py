@@ -8,11 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from drcbf_gym.safety import Filter, FilterResult
-from drcbf_gym.safety.backup.filter import BackupFilter
-from drcbf_gym.safety.interface import SOLVED, Status
-from drcbf_gym.safety.parameters import Values
-from drcbf_gym.safety.system import input_limits
+from drcbf_gym.filters import Filter, FilterResult
+from drcbf_gym.trusted.model.parameters import Values
+from drcbf_gym.trusted.model.system import input_limits
+from drcbf_gym.trusted.shield.session import SOLVED, Status
 from drcbf_gym.wrappers import SafetyWarning
 
 _NOT_RECORDED = (
@@ -40,15 +39,10 @@ class SafetyLayer(nn.Module):
                 f"safety must be a SafetyFilter, not {safety!r}. "
                 "A wrapped environment has its own as safety_filter."
             )
-        if isinstance(safety, BackupFilter):
+        if safety.remembers:
             raise TypeError(
-                "A filter with a backup plan needs the plan of the step before, and has no "
-                "derivative. Use it in a wrapper, or get a DRCBF for the layer from `tune`."
-            )
-        if safety.delay:
-            raise TypeError(
-                "A filter with a delay needs the actions that are on their way to the plant. Use "
-                "it in a wrapper, which remembers them."
+                f"This filter needs {safety.remembers}, which a layer does not keep. Use it in a "
+                "wrapper, or get a DRCBF with no delay for the layer from `tune`."
             )
         self.safety = safety
         self._has_warned = False
@@ -56,7 +50,7 @@ class SafetyLayer(nn.Module):
     @property
     def _harmless(self) -> frozenset[Status]:
         """On an estimate, an action can meet every constraint from a state that is not safe."""
-        return SOLVED if self.safety.memory(()) is None else frozenset()
+        return frozenset() if self.safety.noise or self.safety.system.uncertain else SOLVED
 
     def forward(self, x: Tensor | ArrayLike, u: Tensor, parameters: Values = None) -> Tensor:
         """The filtered actions. The first that is only a best effort brings a `SafetyWarning`."""

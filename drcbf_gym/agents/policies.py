@@ -17,8 +17,8 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import Tensor, nn
 
 from drcbf_gym.agents.layer import SafetyLayer
-from drcbf_gym.safety import Filter
-from drcbf_gym.safety.parameters import split
+from drcbf_gym.filters import Filter
+from drcbf_gym.trusted.model.parameters import split
 from drcbf_gym.wrappers.single import adapter_in
 
 

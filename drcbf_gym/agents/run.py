@@ -19,8 +19,8 @@ from drcbf_gym.agents.kept_filter import KeptFilter
 from drcbf_gym.agents.policies import drop_state
 from drcbf_gym.agents.settings import stored_env_args
 from drcbf_gym.envs.action_map import ActionMap
-from drcbf_gym.errors import warn
-from drcbf_gym.safety import Filter, FilterResult, Shield
+from drcbf_gym.filters import Filter, FilterResult, Shield
+from drcbf_gym.trusted.errors import warn
 
 
 class Run:
@@ -102,8 +102,10 @@ class Run:
         proposal = self._action_map.to_inputs(action).reshape(*batch, -1)
         if not self._in_episode:
             shield.reset(state, parameters=parameters)
-            remembers = shield.observer or shield.safety_filter.memory(())
-            self._in_episode = bool(remembers)
+            safety = shield.safety_filter
+            is_estimated = safety.noise or safety.system.uncertain
+            is_observed = safety.system.measured is not safety.system
+            self._in_episode = bool(safety.remembers or is_estimated or is_observed)
         return shield(state, proposal, mask, parameters)
 
     def predict(

@@ -13,7 +13,7 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from drcbf_gym.agents import archive
-from drcbf_gym.errors import StoredFileError
+from drcbf_gym.trusted.errors import StoredFileError
 from drcbf_gym.unpickling import unpickle
 
 _PICKLE = ":serialized:"

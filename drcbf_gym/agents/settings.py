@@ -15,7 +15,7 @@ from drcbf_gym.agents import archive
 from drcbf_gym.envs import SafetyTask
 from drcbf_gym.envs.task import files_among, task_of, with_full_paths
 from drcbf_gym.loading import check_stored_env
-from drcbf_gym.safety.checks import not_negative, whole
+from drcbf_gym.trusted.checks import not_negative, whole
 from drcbf_gym.wrappers.factory import make_env, making
 
 # Where an environment has no preset. A penalty's weight depends on the reward's scale, so it is 0.

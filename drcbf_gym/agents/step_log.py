@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym.envs.task import task_of
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Filter
-from drcbf_gym.safety.baselines.observer import plant_of
-from drcbf_gym.safety.parameters import joined
+from drcbf_gym.filters import Filter
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.model.parameters import joined
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter
 from drcbf_gym.wrappers.single import adapter_in
 
@@ -154,7 +153,7 @@ def least_constraint(safety: Filter, x: Array, parameters: Any) -> Array:
     It calls the user's own functions where the filter has them, as a snapshot may be out of date.
     """
     functions = [b for _, b in safety.constraint_functions]
-    z = np.atleast_2d(joined(plant_of(safety.system), np.nan_to_num(x), parameters))
+    z = np.atleast_2d(joined(safety.system.measured, np.nan_to_num(x), parameters))
     padded = np.zeros((len(z), len(safety.system.extended.states)))
     padded[:, : z.shape[1]] = z  # no constraint reads an observer's states
     with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from drcbf_gym.cli.options import EnvArgs, env_arguments, mistakes_reported
 from drcbf_gym.loading import allow_local_imports, load_attribute
 
 if TYPE_CHECKING:
-    from drcbf_gym.safety import Certificate, Filter
+    from drcbf_gym.filters import Certificate, Filter
 
 NOT_PROVED = 1
 
@@ -40,8 +40,8 @@ def certify(
     ] = None,
 ) -> None:
     """Prove that a filter always has a safe action. Exits 0 if proved, 1 if not, 2 on a mistake."""
-    from drcbf_gym.safety.proof.plot import plot_slice, slice_axes
     from drcbf_gym.storage import replacing
+    from drcbf_gym.synthesis.plot import plot_slice, slice_axes
 
     with mistakes_reported():
         if plot and os.path.lexists(plot):
@@ -69,7 +69,7 @@ def _find(target: str, method: str | None, arguments: dict[str, Any]) -> tuple["
     import gymnasium as gym
 
     from drcbf_gym.envs.task import task_of
-    from drcbf_gym.safety import Filter, load_filter
+    from drcbf_gym.filters import Filter, load_filter
     from drcbf_gym.wrappers import DRCBFWrapper, make_env
     from drcbf_gym.wrappers.factory import making
 
@@ -106,12 +106,12 @@ def _search(safety: "Filter", time_limit: float) -> "Certificate":
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
-    from drcbf_gym import safety as library
+    from drcbf_gym import synthesis
 
     columns = *Progress.get_default_columns()[:-1], TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True)) as bar:
         task = bar.add_task("Domain settled", total=1.0)
-        proof = library.certify(
+        proof = synthesis.certify(
             safety, time_limit, progress=lambda s: bar.update(task, completed=s)
         )
         bar.update(task, completed=1 - proof.undecided)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.jit import MATRIX_IN, VECTOR_IN, VECTOR_OUT, entry_point
-from drcbf_gym.safety import Bounds
-from drcbf_gym.safety.sets import magnitudes
+from drcbf_gym.filters import Bounds
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.model.sets import magnitudes
+from drcbf_gym.trusted.native.jit import MATRIX_IN, VECTOR_IN, VECTOR_OUT, entry_point
 
 
 class ActionMap:

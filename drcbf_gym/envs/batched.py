@@ -12,8 +12,8 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from drcbf_gym.envs.single import NEEDS_RESET
-from drcbf_gym.kernel.arrays import Array, Flags, Floats
-from drcbf_gym.safety.checks import whole
+from drcbf_gym.trusted.arrays import Array, Flags, Floats
+from drcbf_gym.trusted.checks import whole
 
 
 class BatchedEnv(VectorEnv):

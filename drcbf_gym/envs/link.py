@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym.envs.task import Channel, SafetyTask
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Bounds
-from drcbf_gym.safety.checks import real_array
-from drcbf_gym.safety.estimate import checked_delay
+from drcbf_gym.filters import Bounds
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import real_array
+from drcbf_gym.trusted.model.estimate import checked_delay
 
 ARGUMENTS = {"sensor_noise": None, "action_delay": 0}
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from drcbf_gym.kernel.arrays import Floats
+from drcbf_gym.trusted.arrays import Floats
 
 
 def load_pygame() -> Any:

@@ -1,8 +1,7 @@
 """How an environment describes itself to the wrappers, training, `certify` and the adversary."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import cloudpickle
 
 from drcbf_gym import migrations, storage
 from drcbf_gym.envs.action_map import ActionMap
-from drcbf_gym.safety import Bounds, Filter
+from drcbf_gym.filters import Bounds, Filter
 
 OWN_FILTER = "own"  # the name of a filter that has no other
 
@@ -221,50 +220,3 @@ def off_policy_preset(steps: int, penalty: float, rate: float, **more: Any) -> d
         "policy_kwargs": {"net_arch": [64, 64]},
     }
     return {"steps": steps, "n_envs": 16, "penalty": penalty, "algo_args": more}
-
-
-@dataclass(frozen=True)
-class Plant:
-    """What `plant()` returns: the older and narrower view of a `SafetyTask`."""
-
-    filter_for: Callable[[str], Filter]
-    action_map: ActionMap | None
-    stops: Bounds | None = None
-    alarm_attribute: str | None = None
-    notes: Sequence[str] = ()
-    clear_of_stops: Bounds | None = None
-
-
-class Described:
-    """For the shipped environments, which have `plant()` too. A subclass may override either."""
-
-    def safety_task(self) -> SafetyTask:
-        """The environment's filters, and all else that the library needs to know of it."""
-        task = self._task()
-        if type(self).plant is Described.plant:
-            return task
-        plant = self.plant()
-        return replace(
-            task,
-            filters={name: partial(plant.filter_for, name) for name in task._filters},
-            action_map=plant.action_map,
-            saturation=plant.stops,
-            alarm=plant.alarm_attribute,
-            notes=plant.notes,
-            unsaturated=plant.clear_of_stops,
-        )
-
-    def plant(self) -> Plant:
-        """The part of `safety_task()` that describes the model."""
-        task = self._task()
-        return Plant(
-            task.filter_for,
-            task.action_map,
-            task.saturation,
-            task.alarm,
-            task.notes,
-            task.unsaturated,
-        )
-
-    def _task(self) -> SafetyTask:
-        raise NotImplementedError

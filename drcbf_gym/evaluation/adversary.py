@@ -19,13 +19,12 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from drcbf_gym.envs import Attack, Channel
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.program import Program
-from drcbf_gym.safety import Ball, Bounds, Filter
-from drcbf_gym.safety.chain import first_driven
-from drcbf_gym.safety.monitor import on_the_plant
-from drcbf_gym.safety.parameters import ends_of
-from drcbf_gym.safety.system import Equations, input_limits
+from drcbf_gym.filters import Ball, Bounds, Filter
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.barrier.chain import first_driven
+from drcbf_gym.trusted.model.parameters import ends_of
+from drcbf_gym.trusted.model.system import Equations, input_limits
+from drcbf_gym.trusted.native.program import Program
 
 _TINY = 1e-12
 
@@ -38,7 +37,7 @@ class BarrierGradients:
     """
 
     def __init__(self, safety: Filter, read_state: Callable[[], Array]) -> None:
-        self._equations, self._functions = on_the_plant(safety)
+        self._equations, self._functions = safety.on_measured_states()
         self.system, self._read_state = self._equations.system, read_state
         self.limits, self.count = input_limits(self.system), len(self._functions)
         self.noise, self.uncertain = safety.noise, ends_of(safety.system.uncertain)

@@ -22,13 +22,13 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 from drcbf_gym import storage
 from drcbf_gym.envs.task import OWN_FILTER, SafetyTask, task_of, with_full_paths
-from drcbf_gym.errors import SafetyWarning
 from drcbf_gym.evaluation.adversary import BarrierGradients, Channels
 from drcbf_gym.evaluation.tap import ARRAY_SPACES, FilterPlace, Tap, filter_place_in, stepped_in
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.filters import Filter, SafetyFilter
 from drcbf_gym.loading import allow_local_imports, load_attribute
-from drcbf_gym.safety import Filter, SafetyFilter
-from drcbf_gym.safety.parameters import joined
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.errors import SafetyWarning
+from drcbf_gym.trusted.model.parameters import joined
 from drcbf_gym.wrappers import DRCBFWrapper, make_env
 from drcbf_gym.wrappers.factory import making
 from drcbf_gym.wrappers.single import adapter_in

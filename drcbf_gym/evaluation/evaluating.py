@@ -19,8 +19,8 @@ from drcbf_gym.evaluation.report import report
 from drcbf_gym.evaluation.results import CONFIDENCE, Results
 from drcbf_gym.evaluation.runner import MAX_STEPS, Plan, Runner
 from drcbf_gym.evaluation.workers import LocalCores, Parcel, Pool, RayCluster, ThisProcess, played
-from drcbf_gym.safety.checks import whole
 from drcbf_gym.storage import claim, replacing, write_json
+from drcbf_gym.trusted.checks import whole
 from drcbf_gym.version import __version__
 
 

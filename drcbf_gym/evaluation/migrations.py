@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym import storage
-from drcbf_gym.errors import NoSafeStartError, StoredFileError
 from drcbf_gym.evaluation.environment import (
     NO_FILTER,
     Constraints,
@@ -31,6 +30,7 @@ from drcbf_gym.evaluation.environment import (
 from drcbf_gym.evaluation.playback import Attempt, OnStep, Playback
 from drcbf_gym.evaluation.runner import isolated
 from drcbf_gym.evaluation.tap import FilterPlace, Step, Tap
+from drcbf_gym.trusted.errors import NoSafeStartError, StoredFileError
 from drcbf_gym.wrappers import DRCBFWrapper
 
 _MOST_STARTS = 1000  # that a wrapper drew for one reset

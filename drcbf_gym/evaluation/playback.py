@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drcbf_gym.envs.task import task_of
-from drcbf_gym.errors import NoSafeStartError, SafetyWarning
 from drcbf_gym.evaluation.adversary import Levers
 from drcbf_gym.evaluation.environment import Constraints, Recipe
 from drcbf_gym.evaluation.runner import Trace, isolated
 from drcbf_gym.evaluation.tap import FilterPlace, Step, Tap, filter_place_in, stepped_in
+from drcbf_gym.trusted.errors import NoSafeStartError, SafetyWarning
 from drcbf_gym.wrappers import DRCBFWrapper
 
 OnStep = Callable[[int], None]

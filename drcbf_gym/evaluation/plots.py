@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from drcbf_gym.evaluation.runner import Trace
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.trusted.arrays import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")

@@ -13,8 +13,8 @@ from drcbf_gym.agents import archive
 from drcbf_gym.envs.task import OWN_FILTER
 from drcbf_gym.evaluation.adversary import Adversary
 from drcbf_gym.evaluation.environment import NO_FILTER, REFERENCE, EnvUnderTest, name_of
-from drcbf_gym.kernel.arrays import Array
 from drcbf_gym.loading import load_attribute
+from drcbf_gym.trusted.arrays import Array
 
 ADVERSARY = "adversary"
 BUILT_IN = (ADVERSARY, "random", "nominal")

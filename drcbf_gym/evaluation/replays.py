@@ -11,12 +11,12 @@ from typing import IO, Any
 import numpy as np
 
 from drcbf_gym import storage
-from drcbf_gym.errors import StoredFileError, UntrustedFileError
 from drcbf_gym.evaluation import migrations
 from drcbf_gym.evaluation.environment import NO_FILTER, Copier, Recipe
 from drcbf_gym.evaluation.playback import Playback, Recording
 from drcbf_gym.evaluation.runner import Episode, Runner, Trace
 from drcbf_gym.loading import check_stored_env
+from drcbf_gym.trusted.errors import StoredFileError, UntrustedFileError
 
 FORMAT = 2
 

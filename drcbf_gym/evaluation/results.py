@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 
 from drcbf_gym.evaluation import runner
 from drcbf_gym.evaluation.runner import Episode, Job
-from drcbf_gym.safety import Status
+from drcbf_gym.filters import Status
 
 CONFIDENCE = 0.95
 WORST_KEPT = 3

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drcbf_gym.agents.tally import Tally
-from drcbf_gym.errors import SafetyWarning
 from drcbf_gym.evaluation.environment import NO_FILTER, EnvUnderTest, Recipe
 from drcbf_gym.evaluation.policies import Player, Policy
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.errors import SafetyWarning
 
 _BINS_PER_DOUBLING = 16
 _BINS = 40 * _BINS_PER_DOUBLING  # up to 2⁴⁰ ns, which is 18 minutes

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from drcbf_gym.errors import ModelMismatchError
+from drcbf_gym.trusted.errors import ModelMismatchError
 from drcbf_gym.wrappers import DRCBFWrapper
 
 ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)

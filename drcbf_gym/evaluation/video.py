@@ -18,7 +18,7 @@ from drcbf_gym.evaluation.policies import Policy
 from drcbf_gym.evaluation.replays import open_episode
 from drcbf_gym.evaluation.runner import Trace, episode_seed, play
 from drcbf_gym.evaluation.video_files import video_writer
-from drcbf_gym.safety.checks import positive, whole
+from drcbf_gym.trusted.checks import positive, whole
 
 _SPEEDS = 0.01, 1e6
 _FASTEST = 25  # frames a second; viewers slow down a GIF that asks for many more

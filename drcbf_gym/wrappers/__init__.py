@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from drcbf_gym.errors import ModelMismatchError, SafetyWarning
 from drcbf_gym.loading import lazy_names
+from drcbf_gym.trusted.errors import ModelMismatchError, SafetyWarning
 from drcbf_gym.wrappers.conversion import let_text_pass
 from drcbf_gym.wrappers.factory import make_env
 from drcbf_gym.wrappers.model_error import ModelError, estimate_model_error

@@ -13,15 +13,15 @@ from gymnasium.vector import VectorActionWrapper
 from drcbf_gym.envs import ActionMap, SafetyTask
 from drcbf_gym.envs.action_map import DiscreteMap
 from drcbf_gym.envs.task import task_of
-from drcbf_gym.errors import ModelMismatchError, NoSafeStartError
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Bounds, Filter, SafetyFilter, Shield, System, Verdict
-from drcbf_gym.safety.baselines.observer import plant_of
-from drcbf_gym.safety.checks import not_negative, positive
-from drcbf_gym.safety.parameters import Values, call_at
-from drcbf_gym.safety.sets import RESERVE, magnitudes
-from drcbf_gym.safety.shield import Loop
-from drcbf_gym.safety.system import input_limits
+from drcbf_gym.filters import Bounds, Filter, Shield, System, Verdict
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import not_negative, positive
+from drcbf_gym.trusted.errors import ModelMismatchError, NoSafeStartError
+from drcbf_gym.trusted.model.parameters import Values, call_at
+from drcbf_gym.trusted.model.sets import RESERVE, magnitudes
+from drcbf_gym.trusted.model.system import input_limits
+from drcbf_gym.trusted.shield.shield import Loop
+from drcbf_gym.wrappers.copying import DETACHED, is_detached
 
 StateReader = Callable[[Any], Any]
 RESET_ATTEMPTS = 1000
@@ -49,6 +49,7 @@ class Member:
     task: SafetyTask | None
     dt: Any
     wrappers: dict[str, str]  # the class names of those around it, each with what to call it
+    is_detached: bool  # whether a filter of its task reads another environment, as after a copy
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Adapter:
             raise TypeError("state must be a function, as in `lambda env: env.unwrapped.state`.")
         self.binding, self.read_state = binding, state
         self.penalty = not_negative(penalty, "penalty")
-        self.state_names = plant_of(binding.safety.system).states
+        self.state_names = binding.safety.system.measured.states
         task = binding.task or SafetyTask({})
         # A saturation is in the environment's own states, and another filter's may differ.
         self._may_differ = state is not None and task.saturation is not None
@@ -208,12 +209,6 @@ class Adapter:
         except ModelMismatchError as error:
             return error.verdict, error
 
-    @classmethod
-    def from_first_release(cls, old: Any, task: SafetyTask | None, *options: Any) -> Any:
-        """From the attributes of a pickled wrapper's binding."""
-        fields = old.safety, old.action_map, old.step, _stripped(task), old.is_own_filter, old.void
-        return cls(Binding(*fields), *options)
-
 
 def member_of(env: Any) -> Member:
     wrappers: dict[str, str] = {}
@@ -223,7 +218,10 @@ def member_of(env: Any) -> Member:
         if isinstance(wrapper, ActionWrapper | VectorActionWrapper):
             wrappers[_ACTION_WRAPPER] = name
     inner = env.unwrapped
-    return Member(type(inner).__name__, task_of(env), getattr(inner, "dt", None), wrappers)
+    task = task_of(env)
+    filters = task.filters.values() if task and isinstance(task.filters, Mapping) else ()
+    is_stale = any(is_detached(each, inner) for each in filters if isinstance(each, Filter))
+    return Member(type(inner).__name__, task, getattr(inner, "dt", None), wrappers, is_stale)
 
 
 def bind(
@@ -269,6 +267,8 @@ def bind(
         )
     void = _why_too_coarse(safety, action_map) or wrong_order(member.wrappers, task is not None)
     void = void or _why_unlike(safety, task, has_state, member.wrappers)
+    if member.is_detached if is_own_filter else is_detached(safety):
+        void = void or DETACHED
     return Binding(safety, action_map, step, _stripped(task), is_own_filter, void)
 
 
@@ -343,15 +343,12 @@ def _within_reach(safety: Filter, reachable: Bounds) -> Filter:
     low, high = np.maximum(limits.low, reachable.low), np.minimum(limits.high, reachable.high)
     if np.array_equal(low, limits.low) and np.array_equal(high, limits.high):
         return safety
-    if limits.is_finite or not isinstance(safety, SafetyFilter):
+    if (narrowed := safety.with_inputs(Bounds(low, high))) is None:
         raise ValueError(
             f"The filter counts on inputs in {limits}, but the environment applies only "
             f"{reachable}. Give the System those inputs, in the same units."
         )
-    system = safety.system.replace(inputs=Bounds(low, high))
-    return SafetyFilter(
-        system, safety.barriers, safety.dt, safety.solver, escape=safety.escape, tight=safety.tight
-    )  # it has no dt, and so no noise or delay
+    return narrowed
 
 
 def _why_unlike(
@@ -381,7 +378,7 @@ def _why_unlike(
 def _why_too_coarse(safety: Filter, action_map: ActionMap) -> str:
     limits = input_limits(safety.system)
     too_coarse = action_map.rounding > RESERVE / 2 * magnitudes(limits)
-    if safety.qp and safety.qp.may_rest:  # such a constraint counts on an input of 0 staying 0
+    if safety.needs_exact_zero:  # such a constraint counts on an input of 0 staying 0
         at_rest = action_map.to_inputs(action_map.to_actions(np.zeros(len(limits))))
         too_coarse |= (limits.low == -limits.high) & (at_rest != 0)
     if too_coarse.any():

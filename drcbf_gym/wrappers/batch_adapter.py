@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drcbf_gym.errors import ModelMismatchError
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.parameters import Values
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.errors import ModelMismatchError
+from drcbf_gym.trusted.model.parameters import Values
 from drcbf_gym.wrappers.adapter import Adapter, Binding, StateReader
 from drcbf_gym.wrappers.members import Members
 

@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from drcbf_gym.envs import ActionMap
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import System
-from drcbf_gym.safety.domain import free_angles
+from drcbf_gym.filters import System
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.model.domain import free_angles
 
 _BINS = 20  # of each state's range
 _PLANS, _MOVES = 48, 16  # how many plans are compared, and the moves in each

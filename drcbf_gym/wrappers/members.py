@@ -9,10 +9,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Filter
-from drcbf_gym.safety.filter_file import differences
-from drcbf_gym.safety.snapshot import SnapshotCheck, snapshot_check
+from drcbf_gym.filters import Filter
+from drcbf_gym.filters.filter_file import differences
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.shield.snapshot import SnapshotCheck, snapshot_check
 from drcbf_gym.wrappers.adapter import Binding, Member, bind, member_of, wrong_order
 
 Result = TypeVar("Result")

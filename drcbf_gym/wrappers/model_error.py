@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.envs import ActionMap
 from drcbf_gym.envs.task import task_of
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Bounds, System
-from drcbf_gym.safety.backup.filter import checked_actions
-from drcbf_gym.safety.checks import positive
-from drcbf_gym.safety.motion import pieces_for
-from drcbf_gym.safety.parameters import joined
-from drcbf_gym.safety.system import Equations, input_limits
+from drcbf_gym.filters import Bounds, System
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import positive
+from drcbf_gym.trusted.model.motion import pieces_for
+from drcbf_gym.trusted.model.parameters import joined
+from drcbf_gym.trusted.model.system import Equations, input_limits
+from drcbf_gym.trusted.tube.model import checked_actions
 from drcbf_gym.wrappers.adapter import StateReader, action_map_for, step_length
 from drcbf_gym.wrappers.explorer import Explorer, Extent
 

@@ -5,16 +5,14 @@ from collections.abc import Callable
 from time import perf_counter_ns
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from drcbf_gym import storage
-from drcbf_gym.envs.task import task_of
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Filter, FilterResult, Status
+from drcbf_gym.filters import Filter, FilterResult, Status
+from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.wrappers.adapter import Adapter, StateReader, bind, member_of
+from drcbf_gym.wrappers.copying import Copyable
 
 Transition = tuple[Any, float, bool, bool, dict[str, Any]]
 
@@ -122,7 +120,7 @@ class SingleAdapter(Adapter):
         return transition
 
 
-class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
+class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Replaces each action by the nearest safe one, and checks each step against the model.
 
     It adds these to each step's info: `guaranteed`, `status`, `proposed_action`, `applied_action`,
@@ -229,26 +227,6 @@ class DRCBFWrapper(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructor
         if not self._started:
             raise gym.error.ResetNeeded("Call reset() on the wrapper before step().")
         return self._adapter.step(self.env, action)
-
-    def __getstate__(self) -> tuple[Any, bytes]:
-        # `state` is usually a lambda, which plain pickle refuses.
-        own = {name: value for name, value in vars(self).items() if name != "env"}
-        return self.env, cloudpickle.dumps(own)
-
-    def __setstate__(self, state: tuple[Any, bytes]) -> None:
-        env, own = state[0], storage.loads(state[1])
-        if "_binding" in own:  # pickled before there was a shield
-            given, old = own["_saved_kwargs"], own.pop("_binding")
-            options = given["state"], own.pop("_penalty"), given["on_alarm"]
-            adapter = own["_adapter"] = SingleAdapter.from_first_release(
-                old, task_of(env), *options
-            )
-            if own["_started"]:
-                adapter.shield.reset(adapter.state(env))
-                adapter.note_states(lambda: adapter.state(env), lambda: adapter.own_state(env))
-            adapter.shield.observer = own.pop("_observer")
-            del own["_watch"], own["_state_names"]
-        vars(self).update(own, env=env)
 
 
 def adapter_in(env: Any) -> tuple[DRCBFWrapper | None, SingleAdapter | None]:

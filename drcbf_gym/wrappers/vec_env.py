@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
-from drcbf_gym.safety import Filter
+from drcbf_gym.filters import Filter
 from drcbf_gym.wrappers.adapter import StateReader
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Decision
 from drcbf_gym.wrappers.members import Members

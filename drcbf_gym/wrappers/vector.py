@@ -12,14 +12,15 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.wrappers.vector import NormalizeObservation, NormalizeReward, RecordEpisodeStatistics
 
-from drcbf_gym.safety import Filter
+from drcbf_gym.filters import Filter
 from drcbf_gym.wrappers.adapter import StateReader
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter
+from drcbf_gym.wrappers.copying import Copyable
 from drcbf_gym.wrappers.members import Members
 from drcbf_gym.wrappers.single import NO_COST, DRCBFWrapper
 
 
-class DRCBFVectorWrapper(VectorWrapper):
+class DRCBFVectorWrapper(Copyable, VectorWrapper):
     """`DRCBFWrapper` for a vector environment, with one call to the filter for all of its envs.
 
     It takes the same arguments, and gives what a `SyncVectorEnv` of wrapped envs would. Here
@@ -145,20 +146,6 @@ class DRCBFVectorWrapper(VectorWrapper):
                 'gym.make_vec(..., vectorization_mode="sync"), and let any wrapper of your own '
                 "pass the options of a reset on."
             )
-
-    def __setstate__(self, own: dict[str, Any]) -> None:
-        if "_batch" in own:  # pickled before there was a shield
-            old, members = vars(own.pop("_batch")), Members(own["env"])
-            on_alarm = "raise" if vars(old["watch"])["_raises"] else "warn"
-            options = old["_read_state"], old["penalty"], on_alarm, members
-            adapter = BatchAdapter.from_first_release(
-                old["binding"], members.each()[0].task, *options
-            )
-            if own["_active"] is not None:
-                adapter.shield.reset(adapter.states())
-                adapter.note_states(adapter.states, adapter._own_states)
-            adapter.shield.observer, own["_adapter"] = old["_observer"], adapter
-        vars(self).update(own)
 
 
 class VectorCostStep(VectorWrapper):

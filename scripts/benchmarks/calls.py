@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.problems import KINDS, Car, Drone
 from drcbf_gym import SafetyFilter
-from drcbf_gym.kernel.program import LANES, RUNS_TO_COMPILE
+from drcbf_gym.trusted.native.program import LANES, RUNS_TO_COMPILE
 
 AGREEMENT = 1e-2  # cbfpy's default tolerance is 1e-3
 # From (obstacles, batch) to ten times the barriers, the obstacles or the batch.
@@ -35,7 +35,7 @@ def interleaved(contenders, cases, rounds):
 
 def _settle(safety):
     """A large model is interpreted at first. Compile it, as a long run would."""
-    for program in (safety.qp.direct, safety.qp.quick):
+    for program in (safety.direct, safety.qp.quick):
         _ = program.lasting_address, program.for_batch(RUNS_TO_COMPILE * LANES)
 
 

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from drcbf_gym import Ball
-from drcbf_gym.kernel.program import Program
-from drcbf_gym.kernel.tracing import within_rounding
+from drcbf_gym.trusted.expressions.tracing import within_rounding
+from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.wrappers import SafetyWarning
 from scripts.fuzzer.models import REACH
 

@@ -48,7 +48,7 @@ def _random_tube(loop, random):
     )
     gains[..., model.size :] /= np.tile(np.where(high > low, high - low, 1), loop.delay)
     options = {"block": 4, "noise": loop.noise, "delay": loop.delay}
-    options |= {"is_boxed": bool(loop.spread), "leeway": random.choice([0, 0.03, 1])}
+    options |= {"is_boxed": bool(loop.spread), "reduction_tolerance": random.choice([0, 0.03, 1])}
     return verified(loop.system, dt, states[0], states, inputs, gains, **options)
 
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from drcbf_gym import KDRCBF, Bounds, BrakingCurve, SafetyFilter, System
-from drcbf_gym.safety.backup.filter import BackupFilter, Tuning
+from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from scripts.testbed.simulated import Simulated
 
 DT, NOISE = 0.05, Bounds([-0.01, -0.02], [0.01, 0.02])

@@ -6,7 +6,7 @@ import numpy as np
 
 from drcbf_gym import SafetyTask
 from drcbf_gym.envs import Channel
-from drcbf_gym.safety.system import Equations
+from drcbf_gym.trusted.model.system import Equations
 
 SUBSTEPS = 8
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drcbf_gym.safety.backup import decision, layout
-from drcbf_gym.safety.backup.filter import BackupFilter, Tuning, run_task
+from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
+from drcbf_gym.trusted.tube.plan import new_plan, tube_state
+from drcbf_gym.trusted.tube.verifier import new_verifier, verify
 
 
 @dataclass
@@ -42,7 +43,7 @@ def verified(
     b=lambda x: 1.0,
     block=64,
     is_boxed=False,
-    leeway=0,
+    reduction_tolerance=0,
     **options,
 ):
     """`states` has a row for each step, and then the rest point. The others are broadcast.
@@ -59,17 +60,16 @@ def verified(
         np.ones(n + m),
         np.zeros((1, n + m)),
         is_boxed=is_boxed,
-        leeway=leeway,
+        reduction_tolerance=reduction_tolerance,
     )
-    plant = BackupFilter(system, {"b": b}, dt, tuning, **options).plant
-    inputs, whole = np.broadcast_to(inputs, (rows, m)), np.zeros((rows, m, max(plant.size, n + m)))
-    x = layout.tube_state(plant, np.array(x, float), inputs[: plant.delay])
-    whole[..., : np.shape(gains)[-1]] = gains
-    plan, at = np.full(layout.plan_shape(plant), np.nan), layout.columns_of(plant)
-    plan[:, : at.own] = np.hstack([states, inputs, whole.reshape(rows, -1)])
-    outcome = run_task(plant, layout.new_work(plant), decision.VERIFY, plan, x)
-    boxes = plan[:, at.low : at.high], plan[:, at.high : at.spread]
-    return Tube(outcome, states, inputs, whole, *boxes)
+    model = BackupFilter(system, {"b": b}, dt, tuning, **options).model
+    inputs, plan = np.broadcast_to(inputs, (rows, m)), new_plan(model)
+    x = tube_state(model, np.array(x, float), inputs[: model.delay])
+    plan.reference[:] = np.hstack([states, inputs])
+    plan.gains[..., : np.shape(gains)[-1]] = gains
+    plan.low[:] = plan.high[:] = np.nan
+    outcome = verify(new_verifier(model), plan, x)
+    return Tube(outcome, states, inputs, plan.gains, plan.low, plan.high)
 
 
 def runge_kutta(rate, x, h):

@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 import torch
 
-from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Bounds, SafetyFilter, Status, System
+from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Bounds, Escape, SafetyFilter, Status, System
 from drcbf_gym.agents import SafetyLayer
-from drcbf_gym.safety import Escape
 from drcbf_gym.wrappers import SafetyWarning
 from tests.wrappers.foreign import DISCS, unicycle_filter
 

@@ -103,7 +103,7 @@ class Scripted(Puck):
 def with_fault(env_id, understated=0.0, continuous=False, **arguments):
     """A shipped environment's filter with no escape, and with the faults asked for."""
     env = gym.make(env_id, **arguments)
-    sound = env.unwrapped.plant().filter_for("kdrcbf")
+    sound = env.unwrapped.safety_task().filter_for("kdrcbf")
     bound, share = sound.system.disturbances, 1 - understated
     system = sound.system.replace(disturbances=Bounds(share * bound.low, share * bound.high))
     dt = None if continuous else sound.dt

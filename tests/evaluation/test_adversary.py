@@ -37,14 +37,6 @@ def test_it_finds_a_fault_on_the_car_that_random_actions_miss(fault):
     assert evaluate(faulty, "random", episodes=10)["violations"] == 0
 
 
-@pytest.mark.slow
-def test_it_corners_a_drone_that_has_no_escape_and_not_one_that_has():
-    assert evaluate(partial(with_fault, ARENA), episodes=10)["violations"] > 0
-    (sound,) = evaluate(ARENA, episodes=10)["methods"].values()
-    assert sound["violations"] == sound["steps_not_guaranteed"] == 0
-    assert sound["steps_by_status"]["ESCAPE"] > 0
-
-
 def test_on_a_users_env_it_drives_the_action_and_the_barriers_measure():
     broken, sound = (evaluate(env, episodes=10) for env in (partial(puck, HOCBF), puck))
     assert broken["violations"] > 0

@@ -12,9 +12,9 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from drcbf_gym.agents import load_run
-from drcbf_gym.errors import UntrustedFileError
 from drcbf_gym.evaluation import evaluate, record_video, replay
 from drcbf_gym.evaluation.policies import SavedModel
+from drcbf_gym.trusted.errors import UntrustedFileError
 from tests.agents.helpers import quick
 from tests.evaluation.subjects import CAR, SHORT, Trap, puck, rows
 
@@ -104,8 +104,8 @@ def test_a_model_trained_under_vec_normalize_gets_its_statistics_or_is_refused(
         return summary["methods"]["kdrcbf"]["mean_return"]
 
     envs = VecNormalize(DummyVecEnv([lambda: gym.make(CAR)]))
-    model = algo("MlpPolicy", envs, policy_kwargs={"net_arch": [4]}, **options).learn(64)
-    model.save(path := tmp_path / "plain.zip")
+    model = algo("MlpPolicy", envs, policy_kwargs={"net_arch": [16]}, seed=0, **options)
+    model.learn(64).save(path := tmp_path / "plain.zip")
     envs.save(statistics := tmp_path / "statistics.pkl")
     right = mean_return(lambda seen: model.predict(envs.normalize_obs(seen), deterministic=True)[0])
     assert right != mean_return(lambda seen: model.predict(seen, deterministic=True)[0])

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from drcbf_gym import HOCBF, SafetyFilter, Shield, StoredFileError, storage
-from drcbf_gym.errors import UntrustedFileError
 from drcbf_gym.evaluation import evaluate, record_video, replay
-from drcbf_gym.safety.backup.filter import BackupFilter
+from drcbf_gym.filters.backup_filter import BackupFilter
+from drcbf_gym.trusted.errors import UntrustedFileError
 from drcbf_gym.wrappers import DRCBFWrapper
 from tests.evaluation import pendulum
 from tests.evaluation.pendulum import Thrice, upright

@@ -8,10 +8,10 @@ import torch
 
 from drcbf_gym import Bounds, Shield, Status, StoredFileError, certify, load_filter
 from drcbf_gym.agents import SafetyLayer
-from drcbf_gym.kernel.graph import constant, variables
-from drcbf_gym.kernel.program import Program
-from drcbf_gym.safety.backup.filter import BackupFilter
-from drcbf_gym.safety.filter_file import differences, digest
+from drcbf_gym.filters.backup_filter import BackupFilter
+from drcbf_gym.filters.filter_file import differences, digest
+from drcbf_gym.trusted.expressions.graph import constant, variables
+from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
 from scripts.testbed.plants import draw
 from tests.safety.designs import PLANTS, WALLS, cart, designed, simulated
@@ -78,20 +78,18 @@ def test_with_no_plan_the_step_says_so_and_still_brakes():
     assert designed("cart").broken_at([2, 0]) == ["walls"]
 
 
-def lying(safety, kind):
-    """The addresses of a planner's programs that are wrong."""
+def mislead(safety, kind):
+    """Give the filter's planner a wrong model."""
+    ilqr = safety.workspaces.search_for(safety.model).ilqr
     if kind == "optimistic":  # it believes in brakes ten times as strong, and in far walls
         tuning, far = safety.tuning, {"walls": lambda x: 9 - abs(x[0])}
-        plant = BackupFilter(cart(lambda u: 10 * u[0]), far, safety.dt, tuning).plant
-        return {"advance": plant.advance, "slopes": plant.slopes}
-    z, found = variables(3), {}
-    for name in ("advance", "slopes"):
-        size = getattr(safety.model, name).size
+        wrong = BackupFilter(cart(lambda u: 10 * u[0]), far, safety.dt, tuning).planner_model
+    z = variables(ilqr.trial.shape[1] + len(ilqr.frame.parameters))
+    for name in ("advance", "derivatives"):
+        size = getattr(safety.planner_model, name).size
         garbage = [z[i % 3] * (37.0 * i - 99) for i in range(size)]
-        found[name] = Program(
-            z, garbage if kind == "garbage" else [constant(np.nan)] * size
-        ).address
-    return found
+        program = Program(z, garbage if kind == "garbage" else [constant(np.nan)] * size)
+        setattr(ilqr, name, (getattr(wrong, name) if kind == "optimistic" else program).address)
 
 
 @pytest.mark.parametrize("kind", ["nan", "garbage", "optimistic"])
@@ -99,7 +97,7 @@ def test_a_planner_that_goes_wrong_causes_no_violation(kind):
     safety, x = rebuilt(designed("cart")), np.array([0.0, 1.0])
     shield, statuses = Shield(safety), []
     assert shield.reset(x)
-    vars(safety)["plant"] = safety.plant._replace(**lying(safety, kind))
+    mislead(safety, kind)
     for _ in range(150):
         action, status, guaranteed = shield(x, [2])
         x = rolled(x, action, 0.3)
@@ -110,15 +108,16 @@ def test_a_planner_that_goes_wrong_causes_no_violation(kind):
     assert not result.guaranteed and abs(result.action[0]) <= 2
 
 
-def test_an_alarm_voids_the_stored_plan():
+@pytest.mark.parametrize(("knock", "still_holds"), [(0.0, True), (2.5, False)])
+def test_after_an_alarm_the_stored_plan_serves_only_if_it_is_verified_again(knock, still_holds):
     safety, x = rebuilt(designed("cart")), np.array([0.0, 1.0])
     shield = Shield(safety)
     shield.reset(x)
-    vars(safety)["plant"] = safety.plant._replace(**lying(safety, "nan"))
+    mislead(safety, "nan")
     x = rolled(x, shield(x, [2]).action)
     with pytest.warns(SafetyWarning, match="a wheel fell off"):
         assert not shield.check(x, alarm="a wheel fell off").guaranteed
-    assert not shield(x, [2]).guaranteed
+    assert shield(x + np.array([0, knock]), [2]).guaranteed == still_holds
 
 
 def test_a_disturbance_beyond_its_bound_is_an_alarm():
@@ -138,18 +137,17 @@ def test_a_state_that_hides_from_the_monitor_is_seen_to_leave_the_tube():
         assert not shield.check(x + 0.05 * np.array([x[1], u[0]])).guaranteed
 
 
-def test_a_plan_that_covers_a_horizon_expires():
-    safety = designed("cart")
-    safety = BackupFilter(safety.system, WALLS, safety.dt, safety.tuning, horizon=30)
-    shield, x, claims = Shield(safety), np.zeros(2), []
+def test_a_plan_that_covers_a_horizon_is_followed_to_its_end_and_then_verified_again():
+    tuning = designed("cart").tuning
+    safety = BackupFilter(designed("cart").system, WALLS, 0.05, tuning, horizon=3)
+    shield, x, ages = Shield(safety), np.zeros(2), []
     shield.reset(x)
-    vars(safety)["plant"] = safety.plant._replace(**lying(safety, "nan"))
-    with pytest.warns(SafetyWarning, match="OUTSIDE"):
-        for _ in range(32):
-            action, _, guaranteed = shield(x, [2])
-            x = rolled(x, action)
-            claims.append(guaranteed)
-    assert claims == [True] * 30 + [False] * 2
+    mislead(safety, "nan")
+    for _ in range(tuning.steps + tuning.block + 2):
+        action, _, guaranteed = shield(x, [2])
+        x = rolled(x, action)
+        ages.append(shield._session._loops.rows[0].age if guaranteed else None)
+    assert ages == [*range(1, tuning.steps + tuning.block + 1), 1, 2]
     assert designed("bicycle").horizon == 100_000 and "100,000 steps" in str(
         certify(designed("bicycle"))
     )
@@ -228,7 +226,7 @@ def test_a_model_that_has_changed_is_noticed():
 
 
 def test_the_layer_refuses_it():
-    with pytest.raises(TypeError, match="backup plan"):
+    with pytest.raises(TypeError, match="plan of the step before"):
         SafetyLayer(designed("cart"))(torch.zeros(2), torch.zeros(1))
 
 
@@ -245,12 +243,12 @@ def test_a_plan_serves_only_at_the_state_that_was_checked():
     safety, x = rebuilt(designed("cart")), np.array([0.0, 1.0])
     shields = [Shield(safety), Shield(safety)]
     assert all(each.reset(x) for each in shields)
-    vars(safety)["plant"] = safety.plant._replace(**lying(safety, "nan"))
+    mislead(safety, "nan")
     after, _ = (rolled(x, each(x, [2]).action) for each in shields)
     assert all(each.check(after).guaranteed for each in shields)
     assert shields[0](after, [2]).guaranteed
-    with pytest.warns(SafetyWarning, match="OUTSIDE"):
-        assert not shields[1](after + np.array([0.02, 0]), [2]).guaranteed
+    assert shields[1](after + np.array([0.02, 0]), [2]).guaranteed
+    assert [each._session._loops.rows[0].age for each in shields] == [2, 1]  # verified anew
 
 
 def test_a_mask_of_ones_and_zeros_is_a_mask():

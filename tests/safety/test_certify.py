@@ -14,8 +14,8 @@ from drcbf_gym import (
     System,
     certify,
 )
-from drcbf_gym.safety.proof import search
-from drcbf_gym.safety.proof.enclosure import Enclosure
+from drcbf_gym.filters import proof_search as search
+from drcbf_gym.trusted.barrier.enclosure import Enclosure
 from scripts.testbed.plants import CAR, CART, draw, gap, inside
 
 UNIT = Bounds([-1], [1])
@@ -153,7 +153,7 @@ def test_running_out_of_time_is_unknown(monkeypatch):
 def test_memory_stays_bounded_however_long_the_search(monkeypatch):
     safety, ticks, sizes = endless(), iter(range(10**6)), []
     monkeypatch.setattr(search, "working_time", lambda: next(ticks))
-    monkeypatch.setattr(search, "_BREADTH", 8)
+    monkeypatch.setattr("drcbf_gym.trusted.barrier.cover._BREADTH", 8)
     monkeypatch.setattr(search, "_BATCH_ENTRIES", 2**12)
     certify(safety, 12)  # compiles
     tracemalloc.start()
@@ -205,8 +205,9 @@ def test_no_box_is_settled_that_holds_a_state_against_it(seed):
     random, x = np.random.default_rng(0), draw(safety.system.domain, 3000)
     x = np.vstack([x, on_the_edge(safety, x)])
     margins = 10 ** random.uniform(-9, 0, (2, *x.shape)) * (random.random((2, *x.shape)) < 0.8)
-    findings = Enclosure(safety).judge(np.hstack([x - margins[0], x + margins[1]]))
+    enclosure, boxes = Enclosure(safety), np.hstack([x - margins[0], x + margins[1]])
+    outside, feasible = enclosure.is_outside(boxes), enclosure.is_feasible(boxes)
     status = safety(x, np.zeros((len(x), 1))).status
-    assert findings.outside.any() and findings.feasible.any()
-    assert (status[findings.outside] == Status.OUTSIDE).all()
-    assert (status[findings.feasible] != Status.INFEASIBLE).all()
+    assert outside.any() and feasible.any()
+    assert (status[outside] == Status.OUTSIDE).all()
+    assert (status[feasible] != Status.INFEASIBLE).all()

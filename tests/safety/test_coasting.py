@@ -20,8 +20,8 @@ from drcbf_gym import (
     load_filter,
 )
 from drcbf_gym.evaluation.adversary import BarrierGradients
-from drcbf_gym.kernel.graph import constant, variables
-from drcbf_gym.kernel.program import Program
+from drcbf_gym.trusted.expressions.graph import constant, variables
+from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
 from scripts.testbed.simulated import Simulated
 from scripts.testbed.tubes import verified
@@ -87,8 +87,8 @@ def test_an_input_that_the_model_does_not_read_passes_through_an_escape():
     safety, x = pickle.loads(pickle.dumps(designed())), np.array([0, 0.5])
     shield = Shield(safety)
     shield.reset(x)
-    broken = Program(variables(4), [constant(np.nan)] * safety.model.advance.size).address
-    vars(safety)["plant"] = safety.plant._replace(advance=broken)
+    broken = Program(variables(4), [constant(np.nan)] * safety.planner_model.advance.size)
+    safety.workspaces.search_for(safety.model).ilqr.advance = broken.address
     x = slid(x, shield(x, [2, 7]).action[0])  # the plan's first input is its own choice
     action, status, guaranteed = shield(x, [2, 7])
     assert status == Status.ESCAPE and guaranteed and action == pytest.approx([0, 1], abs=0.05)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym import HOCBF, KDRCBF, RDRCBF, Bounds, SafetyFilter, Status, System
-from drcbf_gym.kernel import osqp_backend
+from drcbf_gym.solvers import osqp_backend
 from scripts.testbed.plants import CAR, CART, UAV, draw, following, gap, inside
 
 SAFE = [60.0, 20.0, 15.0]

@@ -12,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drcbf_gym import KDRCBF, Bounds, SafetyFilter, StoredFileError, load_filter
-from drcbf_gym.safety import filter_file
-from drcbf_gym.safety.filter_file import differences, from_json, to_json
+from drcbf_gym.filters import filter_file
+from drcbf_gym.filters.filter_file import differences, to_json
+from drcbf_gym.filters.loading import from_json
 from drcbf_gym.wrappers import SafetyWarning
 from scripts.fuzzer.models import models
 from scripts.testbed import plants

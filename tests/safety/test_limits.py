@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm
 
 from drcbf_gym import KDRCBF, Bounds, DesignError, SafetyFilter, System
-from drcbf_gym.safety import limits
+from drcbf_gym.trusted.model import limits
 from scripts.testbed.plants import CART
 
 

@@ -17,8 +17,8 @@ from drcbf_gym import (
     load_filter,
     tune,
 )
-from drcbf_gym.safety.estimate import Estimator
-from drcbf_gym.safety.filter_file import differences
+from drcbf_gym.filters.filter_file import differences
+from drcbf_gym.trusted.model.estimate import Estimator
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
 from scripts.testbed.imperfect import CASES, DT, KINDS, NOISE, cart, guarded, plant, push
 from scripts.testbed.simulated import Simulated

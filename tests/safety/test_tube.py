@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 from drcbf_gym import Ball, Bounds, System
-from drcbf_gym.safety.backup.tube import BROKEN, KEPT, LOST
+from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED
 from scripts.testbed.tubes import runge_kutta, verified
 
 WIDE = Bounds([-100], [100])
@@ -48,7 +48,7 @@ def exact_reach(a, b, h, gain, dt, x, steps, parts=20):
 def test_the_tube_holds_a_linear_plants_exact_reach_and_little_more(name, start, block):
     *matrices, gain, dt = LINEAR[name]
     tube = verified(linear_system(*matrices), dt, start, np.zeros((9, 2)), 0, [gain], block=block)
-    assert tube.outcome == KEPT
+    assert tube.outcome == VERIFIED
     exact = exact_reach(*matrices, gain, dt, start, 150)
     assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
     if block == 64 and "long" not in name:
@@ -64,20 +64,20 @@ def test_so_does_a_tube_whose_disturbance_is_boxed(name):
     )
     exact = exact_reach(*matrices, gain, dt, (0, 1), 150)
     assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
-    assert tube.outcome == KEPT
+    assert tube.outcome == VERIFIED
 
 
 @pytest.mark.parametrize("name", LINEAR)
-@pytest.mark.parametrize("leeway", [0.003, 0.1, 10])
-def test_so_does_a_tube_that_drops_generators(name, leeway):
+@pytest.mark.parametrize("reduction_tolerance", [0.003, 0.1, 10])
+def test_so_does_a_tube_that_drops_generators(name, reduction_tolerance):
     *matrices, gain, dt = LINEAR[name]
     plan = linear_system(*matrices), dt, (0, 1), np.zeros((40, 2)), 0, [gain]
-    tube, whole = verified(*plan, leeway=leeway), verified(*plan)
+    tube, whole = verified(*plan, reduction_tolerance=reduction_tolerance), verified(*plan)
     exact = exact_reach(*matrices, gain, dt, (0, 1), 80)
     assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
-    assert tube.outcome == KEPT and (tube.high >= whole.high - 1e-9).all()
+    assert tube.outcome == VERIFIED and (tube.high >= whole.high - 1e-9).all()
     assert (tube.high != whole.high).any()
-    assert leeway > 0.003 or (tube.high[-1] < 1.1 * whole.high[-1]).all()
+    assert reduction_tolerance > 0.003 or (tube.high[-1] < 1.1 * whole.high[-1]).all()
 
 
 def test_a_lagging_state_stays_between_its_two_ends():
@@ -113,13 +113,13 @@ def test_the_tube_holds_the_exact_reach_under_noise_and_delay(name, noise, delay
     options = {"noise": Bounds(-sizes, sizes), "delay": delay}
     tube = verified(system, dt, (0.1, 0.2), np.zeros((9, 2)), 0, [gain], **options)
     exact = exact_reach_of_a_loop(a, b, gain, dt, (0.1, 0.2), sizes, delay, 150)
-    assert tube.outcome == KEPT
+    assert tube.outcome == VERIFIED
     assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
     assert (tube.high[-1] < 1.5 * np.abs(exact[8:]).max(axis=(0, 1))).all()
 
 
 @pytest.mark.parametrize("delay", [0, 1])
-@pytest.mark.parametrize(("limit", "outcome"), [(0.15, BROKEN), (0.3, KEPT)])
+@pytest.mark.parametrize(("limit", "outcome"), [(0.15, VIOLATED), (0.3, VERIFIED)])
 def test_the_noise_that_the_feedback_passes_on_must_fit_the_limits(limit, outcome, delay):
     """The state strays by 0.1 at most, and its measurement by 0.2."""
     system = System(1, dynamics=lambda x, u: u, inputs=Bounds([-limit], [limit]))
@@ -218,13 +218,13 @@ def test_a_state_that_nothing_holds_drifts_for_the_whole_horizon(horizon):
     plan = 0.1, [0, 0.5], np.zeros((3, 2)), 0, [[-5, 0]]
     drift = 0.5 + horizon * 1e-5
     assert drift <= verified(system, *plan, horizon=horizon).high[-1, 1] < 2.2 * drift
-    assert verified(system, *plan).outcome == LOST
+    assert verified(system, *plan).outcome == UNBOUNDED
 
 
 def test_an_unstable_rest_point_is_no_rest():
     system = System(1, dynamics=lambda x, u: 0.001 * x + u, inputs=WIDE)
-    assert verified(system, 0.1, [0], np.zeros((3, 1)), 0, [[0]]).outcome == LOST
-    assert verified(system, 0.1, [0], np.zeros((3, 1)), 0, [[-1]]).outcome == KEPT
+    assert verified(system, 0.1, [0], np.zeros((3, 1)), 0, [[0]]).outcome == UNBOUNDED
+    assert verified(system, 0.1, [0], np.zeros((3, 1)), 0, [[-1]]).outcome == VERIFIED
 
 
 def test_a_point_that_is_not_quite_at_rest_settles_elsewhere():
@@ -247,14 +247,14 @@ def test_the_feedback_must_fit_within_the_input_limits(start, rows):
         ).outcome
         for most in ((0.1, 0.3) if rows == 3 else (0.5, 3))
     ]
-    assert outcomes == [BROKEN, KEPT]
+    assert outcomes == [VIOLATED, VERIFIED]
 
 
 @pytest.mark.parametrize(("start", "rows"), [((0, 0), 3), ((0.2, 0.5), 60)])
 def test_a_constraint_must_hold_on_the_way_and_at_rest(start, rows):
     *matrices, gain, dt = LINEAR["cart"]
     farthest = exact_reach(*matrices, gain, dt, start, 100)[..., 0].max()
-    for share, outcome in ((0.999, BROKEN), (1.3, KEPT)):
+    for share, outcome in ((0.999, VIOLATED), (1.3, VERIFIED)):
         plan = dt, start, np.zeros((rows, 2)), 0, [gain]
         found = verified(linear_system(*matrices), *plan, lambda x, s=share: s * farthest - x[0])
         assert found.outcome == outcome
@@ -271,7 +271,7 @@ def test_discrete_actions_stay_within_the_tube(carry_gain):
     for start in random.uniform(-0.1, 0.1, (5, 2)):
         plan = np.zeros((12, 2)), 0, [[*gain, carry_gain]]
         tube, x, carry = verified(system, dt, start, *plan, actions=levels), start, 0
-        assert tube.outcome != LOST
+        assert tube.outcome != UNBOUNDED
         for k in range(100):
             wanted = tube.command(k, x, [carry])[0] + carry
             u = levels[np.abs(levels - wanted).argmin()]
@@ -288,8 +288,8 @@ def test_no_plan_with_a_wild_number_in_it_is_kept(value):
         linear_system(*matrices),
         [np.zeros((4, 2)), np.zeros((4, 1)), np.tile(gain, (4, 1, 1)) * 1.0],
     )
-    assert verified(system, dt, [0.1, 0.1], *parts).outcome == KEPT
+    assert verified(system, dt, [0.1, 0.1], *parts).outcome == VERIFIED
     for which, row in np.ndindex(3, 3):
         spoilt = [each.copy() for each in parts]
         spoilt[which][row + 1].flat[0] = value
-        assert verified(system, dt, [0.1, 0.1], *spoilt).outcome != KEPT
+        assert verified(system, dt, [0.1, 0.1], *spoilt).outcome != VERIFIED

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from drcbf_gym.kernel.graph import apply, constant, variables
-from drcbf_gym.kernel.intervals import Interval
-from drcbf_gym.kernel.program import Program
-from drcbf_gym.safety import sampled
+from drcbf_gym.trusted.barrier import sampled
+from drcbf_gym.trusted.expressions.graph import apply, constant, variables
+from drcbf_gym.trusted.expressions.intervals import Interval
+from drcbf_gym.trusted.native.program import Program
 
 
 @pytest.mark.parametrize(

@@ -64,8 +64,7 @@ def test_a_filter_file_of_format_1_gives_the_answers_that_it_gave(name):
 @pytest.mark.parametrize("name", names(FIRST / "episodes"))
 def test_a_saved_episode_replays(name):
     path = FIRST / "episodes" / f"{name}.npz"
-    env = storage.decode(json.loads(str(np.load(path)["header"]))["env"], trust=name == "copied")
-    assert len(replay(path, env).margins) >= 30
+    assert len(replay(path, trust=True).margins) >= 30
 
 
 @pytest.mark.parametrize(

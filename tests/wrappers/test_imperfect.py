@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from drcbf_gym import DesignError, certify
 from drcbf_gym.agents import SafetyLayer, load_run, train
 from drcbf_gym.evaluation import evaluate, replay
-from drcbf_gym.safety.filter_file import differences
+from drcbf_gym.filters.filter_file import differences
 from drcbf_gym.wrappers import (
     DRCBFVecEnv,
     DRCBFVectorWrapper,
@@ -82,7 +82,7 @@ def test_the_layer_takes_parameters_and_refuses_a_delay():
     given = {"wall": torch.tensor([0.0, 1.0]), "mass": 1}
     SafetyLayer(guarded("barrier", "known"))(x, u, given).sum().backward()
     assert u.grad[:, 0].tolist() == pytest.approx([1, 0], abs=1e-3)
-    with pytest.raises(TypeError, match="with a delay"):
+    with pytest.raises(TypeError, match="on their way to the plant"):
         SafetyLayer(guarded("barrier", "delay"))
 
 

@@ -4,9 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from drcbf_gym import Ball, Bounds, SafetyFilter, System
-from drcbf_gym.safety import HOCBF, KDRCBF
-from drcbf_gym.safety.monitor import REACHABLE, Monitor
+from drcbf_gym import HOCBF, KDRCBF, Ball, Bounds, SafetyFilter, System
+from drcbf_gym.trusted.shield.monitor import REACHABLE, Monitor
 from drcbf_gym.wrappers import DRCBFWrapper, ModelMismatchError, SafetyWarning
 from tests.wrappers.foreign import full_throttle, pendulum_filter, run
 

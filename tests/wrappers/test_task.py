@@ -14,7 +14,6 @@ from drcbf_gym import HOCBF, KDRCBF, SafetyFilter, SafetyTask, certify
 from drcbf_gym.agents import load_run, train
 from drcbf_gym.cli import app
 from drcbf_gym.envs import Channel
-from drcbf_gym.envs.acc.env import CarEnv
 from drcbf_gym.evaluation import evaluate, replay
 from drcbf_gym.wrappers import DRCBFVectorWrapper, DRCBFWrapper, SafetyWarning
 from tests.wrappers.boat import BOAT, MODEL, Boat, quay
@@ -106,19 +105,17 @@ def test_a_mistake_in_a_task_is_named(mistake, message):
         mistake()
 
 
-def test_plant_still_describes_the_car_and_a_subclass_may_still_override_it():
-    class Careless(CarEnv):
-        def plant(self):
-            plant = super().plant()
-            return replace(plant, filter_for=lambda _: plant.filter_for("hocbf"))
-
-    assert CarEnv().plant().filter_for("kdrcbf") is DRCBFWrapper(CarEnv()).safety_filter
-    assert isinstance(DRCBFWrapper(Careless()).safety_filter.barriers[0], HOCBF)
-
-
 def test_no_generic_code_names_a_shipped_environment():
     source = Path(drcbf_gym.__file__).parent
-    for package in ("kernel", "safety", "wrappers", "agents", "evaluation"):
+    for package in (
+        "trusted",
+        "solvers",
+        "filters",
+        "synthesis",
+        "wrappers",
+        "agents",
+        "evaluation",
+    ):
         for path in (source / package).rglob("*.py"):
             assert not re.search(r"envs\.(acc|uav)|[\"']lead|DRCBF/(ACC|UAV)", path.read_text()), (
                 path

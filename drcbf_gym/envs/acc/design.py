@@ -10,9 +10,7 @@ from drcbf_gym.envs.acc import task
 from drcbf_gym.envs.acc.limits import MAX_GAP, CarLimits, drag
 from drcbf_gym.envs.action_map import ActionMap
 from drcbf_gym.envs.task import SafetyTask, off_policy_preset, ppo_preset
-from drcbf_gym.errors import DesignError
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import (
+from drcbf_gym.filters import (
     HOCBF,
     KDRCBF,
     RDRCBF,
@@ -24,12 +22,13 @@ from drcbf_gym.safety import (
     RobustCBF,
     SafetyFilter,
     System,
-    certify,
-    tune,
 )
-from drcbf_gym.safety.barriers import Barrier
-from drcbf_gym.safety.gains import Gain
-from drcbf_gym.safety.snapshot import forget_originals
+from drcbf_gym.synthesis import certify, tune
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.barrier.barriers import Barrier
+from drcbf_gym.trusted.barrier.gains import Gain
+from drcbf_gym.trusted.errors import DesignError
+from drcbf_gym.trusted.shield.snapshot import forget_originals
 
 # Proved for the default limits and this step, by a test. Anything else is tuned afresh.
 _DEFAULT_STEP = 0.1

@@ -17,15 +17,15 @@ from drcbf_gym.envs.acc.scene import draw_scene
 from drcbf_gym.envs.acc.stepping import step_with_functions
 from drcbf_gym.envs.link import Link, Linked
 from drcbf_gym.envs.single import NEEDS_RESET, SingleEnv
-from drcbf_gym.envs.task import Channel, Described, SafetyTask
-from drcbf_gym.kernel.arrays import Array, Floats
-from drcbf_gym.safety.checks import real_array
+from drcbf_gym.envs.task import Channel, SafetyTask
+from drcbf_gym.trusted.arrays import Array, Floats
+from drcbf_gym.trusted.checks import real_array
 
 IS_SPEED = False, True, True  # for each state
 _NO_SKIP = np.zeros(1, np.bool_)
 
 
-class Cars(Described, Linked):
+class Cars(Linked):
     """What one car and a batch of them show of their scenario."""
 
     _scenario: Scenario
@@ -39,7 +39,7 @@ class Cars(Described, Linked):
     def limits(self) -> CarLimits:
         return self._scenario.limits
 
-    def _task(self) -> SafetyTask:
+    def safety_task(self) -> SafetyTask:
         options = "lead_unit", "lead_column", "lead_time_column", "lead_time_unit"
         files = {"lead": options} if self._scenario.reads_file else {}
         if (link := self._link) is None:
@@ -140,8 +140,8 @@ class CarEnv(Cars, SingleEnv):
         """A cruise controller's action: toward the set speed, blind to the lead."""
         return task.cruise_action(self._states[:, 1], self.limits, self.dt)
 
-    def _task(self) -> SafetyTask:
-        found, own = super()._task(), self._channels.offered() if self._channels else {}
+    def safety_task(self) -> SafetyTask:
+        found, own = super().safety_task(), self._channels.offered() if self._channels else {}
         return replace(found, channels={**own, **found.channels})
 
     def _frame(self) -> NDArray[np.uint8]:

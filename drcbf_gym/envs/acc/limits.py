@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from drcbf_gym.safety.checks import not_negative, positive
+from drcbf_gym.trusted.checks import not_negative, positive
 
 # Example 1 of Wang, Xiao and Zhang, arXiv 2508.01601.
 MASS = 1650.0  # kg

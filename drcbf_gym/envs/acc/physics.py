@@ -11,8 +11,8 @@ from typing import TypeAlias
 
 from drcbf_gym.envs.acc import signals
 from drcbf_gym.envs.acc.limits import DRAG_CONSTANT, DRAG_LINEAR, DRAG_QUADRATIC, MASS
-from drcbf_gym.kernel.arrays import Array, Record
-from drcbf_gym.kernel.jit import inlined
+from drcbf_gym.trusted.arrays import Array, Record
+from drcbf_gym.trusted.native.jit import inlined
 
 LONGEST_SUBSTEP = 0.02  # s
 

@@ -22,8 +22,8 @@ from drcbf_gym.envs.acc.physics import LONGEST_SUBSTEP
 from drcbf_gym.envs.acc.task import FARTHEST_START
 from drcbf_gym.envs.drive_cycles import DriveCycle, load_drive_cycle
 from drcbf_gym.envs.link import ARGUMENTS
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety.checks import not_negative, positive, real_array
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import not_negative, positive, real_array
 
 SETTINGS = np.dtype(
     [(field.name, "f8") for field in fields(CarLimits)]

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from drcbf_gym.envs.acc.limits import SET_SPEED, CarLimits
 from drcbf_gym.envs.single import load_pygame, shrunk
-from drcbf_gym.kernel.arrays import Array, Record
+from drcbf_gym.trusted.arrays import Array, Record
 
 WIDTH, HEIGHT = 800, 320
 

@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from drcbf_gym.kernel.arrays import Array, Record
-from drcbf_gym.kernel.jit import inlined
+from drcbf_gym.trusted.arrays import Array, Record
+from drcbf_gym.trusted.native.jit import inlined
 
 START, TRAFFIC, NOISE, GUST = range(4)  # independent streams
 _STREAMS = 4

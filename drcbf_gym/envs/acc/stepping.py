@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from drcbf_gym.envs.acc import signals, task
 from drcbf_gym.envs.acc.physics import State, advance
 from drcbf_gym.envs.acc.scenario import Scenario
-from drcbf_gym.kernel.arrays import Array, Flags, Floats, Record, Records
-from drcbf_gym.kernel.jit import compiled, inlined
-from drcbf_gym.safety.checks import real_array
+from drcbf_gym.trusted.arrays import Array, Flags, Floats, Record, Records
+from drcbf_gym.trusted.checks import real_array
+from drcbf_gym.trusted.native.jit import compiled, inlined
 
 Outcome: TypeAlias = tuple[float, float, bool, bool]  # reward, margin, terminated, truncated
 

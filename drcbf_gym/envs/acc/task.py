@@ -9,8 +9,8 @@ from drcbf_gym.envs.acc import signals
 from drcbf_gym.envs.acc.limits import SET_SPEED, CarLimits, drag
 from drcbf_gym.envs.acc.physics import State
 from drcbf_gym.envs.acc.signals import START, uniform_pair
-from drcbf_gym.kernel.arrays import Array, Floats, Record
-from drcbf_gym.kernel.jit import inlined
+from drcbf_gym.trusted.arrays import Array, Floats, Record
+from drcbf_gym.trusted.native.jit import inlined
 
 OBSERVATIONS = 4
 FARTHEST_START = 1e5  # m; above any drawn gap, whatever the limits

@@ -12,8 +12,8 @@ from drcbf_gym.envs.acc.scene import draw_scene
 from drcbf_gym.envs.acc.stepping import step_with_functions
 from drcbf_gym.envs.batched import BatchedEnv, batch_info
 from drcbf_gym.envs.link import Link
-from drcbf_gym.kernel.arrays import Array, Flags, Floats
-from drcbf_gym.safety.checks import real_array, whole
+from drcbf_gym.trusted.arrays import Array, Flags, Floats
+from drcbf_gym.trusted.checks import real_array, whole
 
 
 class CarVectorEnv(Cars, BatchedEnv):

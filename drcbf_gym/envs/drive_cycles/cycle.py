@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.trusted.arrays import Array
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

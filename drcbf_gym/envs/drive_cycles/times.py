@@ -14,7 +14,7 @@ from drcbf_gym.envs.drive_cycles import cells
 from drcbf_gym.envs.drive_cycles.headings import SECONDS, meaning
 from drcbf_gym.envs.drive_cycles.table import Table, cell_at
 from drcbf_gym.envs.drive_cycles.text import FileFault
-from drcbf_gym.kernel.arrays import Array
+from drcbf_gym.trusted.arrays import Array
 
 Parser = Callable[[str], float]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from drcbf_gym.envs.uav.vectors import Quaternion, Vector, add, norm, scale, to_world
-from drcbf_gym.kernel.jit import compiled
+from drcbf_gym.trusted.native.jit import compiled
 
 PHYSICS_DT = 0.002  # s
 GRAVITY = 9.81  # m/s²

@@ -28,7 +28,7 @@ from drcbf_gym.envs.uav.airframe import (
     Thrusts,
 )
 from drcbf_gym.envs.uav.vectors import Quaternion, Vector, add, cross, dot, norm, scale, to_body
-from drcbf_gym.kernel.jit import compiled
+from drcbf_gym.trusted.native.jit import compiled
 
 POSITION_GAIN = 14.0  # 1/s²: kp
 VELOCITY_GAIN = 6.0  # 1/s: kd

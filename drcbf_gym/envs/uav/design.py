@@ -25,8 +25,7 @@ from drcbf_gym.envs.uav.scene import (
     Scene,
 )
 from drcbf_gym.envs.uav.wind import WIND_BOUND
-from drcbf_gym.errors import DesignError
-from drcbf_gym.safety import (
+from drcbf_gym.filters import (
     HOCBF,
     KDRCBF,
     RDRCBF,
@@ -36,8 +35,9 @@ from drcbf_gym.safety import (
     SafetyFilter,
     System,
 )
-from drcbf_gym.safety.barriers import Barrier, RoundKDRCBF
-from drcbf_gym.safety.snapshot import forget_originals
+from drcbf_gym.trusted.barrier.barriers import Barrier, RoundKDRCBF
+from drcbf_gym.trusted.errors import DesignError
+from drcbf_gym.trusted.shield.snapshot import forget_originals
 
 _LAST_GAIN = 8.0
 _SIDE_GAINS = (BrakingCurve(2.4, slope=3.0), _LAST_GAIN)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from drcbf_gym import storage
 from drcbf_gym.envs.link import Linked
 from drcbf_gym.envs.single import NEEDS_RESET, SingleEnv
-from drcbf_gym.envs.task import Attack, Channel, Described, SafetyTask
+from drcbf_gym.envs.task import Attack, Channel, SafetyTask
 from drcbf_gym.envs.uav import task
 from drcbf_gym.envs.uav.design import METHODS, drone_task, refuse_noise_and_delay
 from drcbf_gym.envs.uav.flight import CONTROL_DT
@@ -24,11 +24,11 @@ from drcbf_gym.envs.uav.scene import EPISODE, GIVEN_MOTION, GIVEN_WIND, POINT_DI
 from drcbf_gym.envs.uav.task import Outcome
 from drcbf_gym.envs.uav.vectors import Quaternion, Vector
 from drcbf_gym.envs.uav.wind import WIND_BOUND
-from drcbf_gym.kernel.arrays import Array, Floats
-from drcbf_gym.safety.checks import real_array
+from drcbf_gym.trusted.arrays import Array, Floats
+from drcbf_gym.trusted.checks import real_array
 
 
-class Drones(Described, Linked):
+class Drones(Linked):
     """What one drone and a batch of them show of their scenario."""
 
     _scenario: Scenario
@@ -43,7 +43,7 @@ class Drones(Described, Linked):
         """The declared sizes and limits."""
         return self._scenario.scene
 
-    def _task(self) -> SafetyTask:
+    def safety_task(self) -> SafetyTask:
         found = drone_task(self.scene)
         if self._link is None:
             return found
@@ -138,7 +138,7 @@ class DroneEnv(Drones, SingleEnv):
         goal = self._episodes["goal"][0]
         return task.goal_seeking_action(self._state, goal, self.scene.acceleration)
 
-    def _task(self) -> SafetyTask:
+    def safety_task(self) -> SafetyTask:
         channels = {
             "disturbance": Channel(self._drive_wind, 3, self._aim_wind),
             "obstacle_motion": Channel(
@@ -146,7 +146,7 @@ class DroneEnv(Drones, SingleEnv):
             ),
         }
         offered = {k: v if k in self._free else replace(v, drive=None) for k, v in channels.items()}
-        found = super()._task()
+        found = super().safety_task()
         return replace(found, channels={**offered, **found.channels})
 
     def _aim_wind(self, attack: Attack) -> list[float]:

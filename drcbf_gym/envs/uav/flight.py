@@ -12,7 +12,7 @@ from drcbf_gym.envs.uav.body import Body, BodyState
 from drcbf_gym.envs.uav.reference import MAX_ACCELERATION, Reference
 from drcbf_gym.envs.uav.vectors import ZERO, Vector, add, as_vector, norm, vector_at
 from drcbf_gym.envs.uav.wind import Wind, WindFunction
-from drcbf_gym.kernel.jit import compiled
+from drcbf_gym.trusted.native.jit import compiled
 
 SUBSTEPS = 10
 CONTROL_DT = SUBSTEPS * PHYSICS_DT  # s

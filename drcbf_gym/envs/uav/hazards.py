@@ -5,8 +5,8 @@ import math
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.scene import BAND, CLIMB_SHARE, CROSS, DRIFT, GIVEN_MOTION, PURSUE
 from drcbf_gym.envs.uav.vectors import ZERO, Vector, add, dot, norm, scale, vector_at
-from drcbf_gym.kernel.arrays import Array, Record
-from drcbf_gym.kernel.jit import inner
+from drcbf_gym.trusted.arrays import Array, Record
+from drcbf_gym.trusted.native.jit import inner
 
 _SWEEP = 0.9  # m: how far a crossing obstacle goes to each side
 

@@ -15,7 +15,7 @@ from drcbf_gym.envs.uav.scenario import width
 from drcbf_gym.envs.uav.scene import Scene
 from drcbf_gym.envs.uav.task import GOAL_RADIUS
 from drcbf_gym.envs.uav.vectors import Quaternion, to_world
-from drcbf_gym.kernel.arrays import Array, Record
+from drcbf_gym.trusted.arrays import Array, Record
 
 SIZE = (640, 480)
 TRAIL_STEPS = 500

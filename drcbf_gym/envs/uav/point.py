@@ -18,8 +18,8 @@ from drcbf_gym.envs.uav.scene import (
 )
 from drcbf_gym.envs.uav.task import Outcome
 from drcbf_gym.envs.uav.vectors import LEVEL, ZERO, Quaternion, Vector, add, scale, vector_at
-from drcbf_gym.kernel.arrays import Array, Floats, Record, Records
-from drcbf_gym.kernel.jit import compiled, inner
+from drcbf_gym.trusted.arrays import Array, Floats, Record, Records
+from drcbf_gym.trusted.native.jit import compiled, inner
 
 
 class PointEnv(DroneEnv):

@@ -12,8 +12,8 @@ from drcbf_gym.envs.uav.reference import MAX_ACCELERATION
 from drcbf_gym.envs.uav.scene import CLIMB_SHARE, WORST
 from drcbf_gym.envs.uav.task import QUADROTOR_EXTRAS, Outcome
 from drcbf_gym.envs.uav.vectors import Quaternion, Vector, add, to_world, vector_at
-from drcbf_gym.kernel.arrays import Array, Floats, Records
-from drcbf_gym.kernel.jit import compiled
+from drcbf_gym.trusted.arrays import Array, Floats, Records
+from drcbf_gym.trusted.native.jit import compiled
 
 # Where each part lies in the array that describes a flight to compiled code.
 _POSITION, _ORIENTATION, _VELOCITY, _LEAD, _LEAD_VELOCITY, _ACCELERATION = 0, 3, 7, 10, 13, 16

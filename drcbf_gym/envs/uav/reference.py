@@ -15,7 +15,7 @@ import math
 from typing import NamedTuple
 
 from drcbf_gym.envs.uav.vectors import Vector, add, scale
-from drcbf_gym.kernel.jit import compiled
+from drcbf_gym.trusted.native.jit import compiled
 
 LAG = 0.3  # s: τ
 MAX_ACCELERATION = 3.0  # m/s², each axis of u

@@ -27,10 +27,10 @@ from drcbf_gym.envs.uav.design import paper_drift
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.scene import BAND, ROTOR_WIND, Scene
 from drcbf_gym.envs.uav.vectors import to_world
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.safety import Bounds, System
-from drcbf_gym.safety.backup.filter import BackupFilter, Tuning
-from drcbf_gym.safety.snapshot import forget_originals
+from drcbf_gym.filters import Bounds, System
+from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.shield.snapshot import forget_originals
 
 MOST_TILT = 0.7  # rad, of roll and of pitch
 MOST_RATES = (6.0, 6.0, 3.0)  # rad/s, about the body's axes
@@ -65,7 +65,7 @@ _GYROSCOPIC = (INERTIA[2] - INERTIA[0]) / INERTIA[0]
 # the narrowest settled tube and for the strongest wind. Any others would be as safe.
 _SCALES = (2, 2, 2, 3, 3, 3, 0.7, 0.7, 1, 6, 6, 3, 9.8, 216, 216, 17, 1, 1, 1, 1)
 _WEIGHTS = (90, 90, 2500, 180, 180, 27000, 40, 40, 250, 14, 14, 20, 310, 3, 3, 1.5, 1, 1, 1, 1)
-_STEPS, _BLOCK, _SLICES, _LEEWAY = 48, 128, 4, 0.003
+_STEPS, _BLOCK, _SLICES, _REDUCTION = 48, 128, 4, 0.003
 
 # A filtered step costs more than an update, so SAC, which needs the fewest steps, is the quickest.
 _SAC = {"n_steps": 5, "ent_coef": "auto_0.01", "target_entropy": -6, "gradient_steps": 2}
@@ -104,7 +104,7 @@ def body_filter(scene: Scene) -> BackupFilter:
         [rest.tolist()],
         slices=_SLICES,
         is_boxed=True,
-        leeway=_LEEWAY,
+        reduction_tolerance=_REDUCTION,
         anchors=[STATES.index("yaw")],  # askew, the wind's box would reach further along each arm
     )
     return forget_originals(

@@ -17,8 +17,8 @@ from drcbf_gym.envs.uav.point import box_wind
 from drcbf_gym.envs.uav.scene import ROTOR_WIND
 from drcbf_gym.envs.uav.task import EACH_OBSTACLE, OWN, ROTOR_EXTRAS, Outcome
 from drcbf_gym.envs.uav.vectors import ZERO, Quaternion, Vector, vector_at
-from drcbf_gym.kernel.arrays import Array, Floats, Records
-from drcbf_gym.kernel.jit import compiled
+from drcbf_gym.trusted.arrays import Array, Floats, Records
+from drcbf_gym.trusted.native.jit import compiled
 
 _PILOT_ACCELERATION = 3.0  # m/s²
 
@@ -55,8 +55,8 @@ class RotorEnv(DroneEnv):
         super().close()
         self._physics.close()
 
-    def _task(self) -> SafetyTask:
-        wind = super()._task().channels["disturbance"]
+    def safety_task(self) -> SafetyTask:
+        wind = super().safety_task().channels["disturbance"]
         return replace(rigid_body.rotor_task(self.scene), channels={"disturbance": wind})
 
     def _aim_wind(self, attack: Attack) -> list[float]:

@@ -24,8 +24,8 @@ from drcbf_gym.envs.uav.scene import (
 )
 from drcbf_gym.envs.uav.vectors import as_vector
 from drcbf_gym.envs.uav.wind import WINDS, WindFunction
-from drcbf_gym.kernel.arrays import Array, Record
-from drcbf_gym.safety.checks import not_negative, positive, real_array
+from drcbf_gym.trusted.arrays import Array, Record
+from drcbf_gym.trusted.checks import not_negative, positive, real_array
 
 # (time in s, the drone's position, a row for each obstacle's centre) -> their velocities in m/s
 MotionFunction = Callable[[float, np.ndarray, np.ndarray], ArrayLike]

@@ -8,7 +8,7 @@ import numpy as np
 from drcbf_gym.envs.uav.airframe import BODY_RADIUS
 from drcbf_gym.envs.uav.flight import CONTROL_DT, TUBE, TUBE_SPEED
 from drcbf_gym.envs.uav.reference import CORNER_CUT, LAG, MAX_ACCELERATION
-from drcbf_gym.safety import BrakingCurve
+from drcbf_gym.filters import BrakingCurve
 
 BAND = (0.9, 1.5)  # m: the altitudes of the obstacles' centres
 CLIMB_SHARE = 0.5  # an obstacle's vertical speed limit, as a share of its horizontal one

@@ -9,8 +9,8 @@ from gymnasium.spaces import Box, Space
 from drcbf_gym.envs.uav.hazards import count_obstacles
 from drcbf_gym.envs.uav.scene import APPROACH, Scene
 from drcbf_gym.envs.uav.vectors import ZERO, Vector, add, dot, norm, scale, vector_at
-from drcbf_gym.kernel.arrays import Array, Floats, Record
-from drcbf_gym.kernel.jit import inner
+from drcbf_gym.trusted.arrays import Array, Floats, Record
+from drcbf_gym.trusted.native.jit import inner
 
 # The reward, the margin, and whether the episode has terminated, been truncated and succeeded.
 Outcome = tuple[float, float, bool, bool, bool]

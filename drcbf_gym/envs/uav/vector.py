@@ -13,9 +13,9 @@ from drcbf_gym.envs.uav.picture import TRAIL_STEPS, draw
 from drcbf_gym.envs.uav.scenario import NAN_ACTION, POINT, Scenario
 from drcbf_gym.envs.uav.scene import EPISODE
 from drcbf_gym.envs.uav.vectors import LEVEL
-from drcbf_gym.kernel.arrays import Array, Flags, Floats, Records
-from drcbf_gym.kernel.jit import compiled
-from drcbf_gym.safety.checks import real_array, whole
+from drcbf_gym.trusted.arrays import Array, Flags, Floats, Records
+from drcbf_gym.trusted.checks import real_array, whole
+from drcbf_gym.trusted.native.jit import compiled
 
 
 class PointVectorEnv(Drones, BatchedEnv):

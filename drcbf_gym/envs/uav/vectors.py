@@ -4,9 +4,9 @@ import math
 
 from numpy.typing import ArrayLike
 
-from drcbf_gym.kernel.arrays import Array
-from drcbf_gym.kernel.jit import compiled, inner
-from drcbf_gym.safety.checks import real_array
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import real_array
+from drcbf_gym.trusted.native.jit import compiled, inner
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]  # x, y, z, w, as in PyBullet

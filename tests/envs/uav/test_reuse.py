@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym import KDRCBF, Bounds, Escape, SafetyFilter, Status, System
-from drcbf_gym.safety.backup.escape import recorded_escape
+from drcbf_gym.trusted.barrier.escape import recorded_escape
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_a_copy_other_gains_or_a_milder_plant_keep_the_proof(own):
     twin = pickle.loads(pickle.dumps(own))
     x = [0, 0, 1.2, 0.3, 0.1, 0, 1.8, 0.4, 1.3]
     np.testing.assert_array_equal(twin.levels(x), own.levels(x))
-    barriers = [each._with(gains=(1.0, 2.0)) for each in twin.barriers]
+    barriers = [each.changed(gains=(1.0, 2.0)) for each in twin.barriers]
     milder = faster_obstacles(own.system, times=0.5).replace(domain=None)
     kept = recorded_escape(twin.escape, milder, barriers, 0.01)
     assert kept.proof == own.escape.proof is not None

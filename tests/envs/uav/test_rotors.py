@@ -10,7 +10,7 @@ from drcbf_gym import certify
 from drcbf_gym.envs.uav import airframe, picture, rigid_body
 from drcbf_gym.envs.uav.body import Body, BodyState
 from drcbf_gym.evaluation import evaluate
-from drcbf_gym.safety.system import Equations
+from drcbf_gym.trusted.model.system import Equations
 
 PLAIN, SAFE = "DRCBF/Quadrotor-v0", "DRCBF/SafeQuadrotor-v0"
 

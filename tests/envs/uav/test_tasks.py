@@ -113,7 +113,7 @@ def test_observations_are_relative_and_list_the_nearest_obstacle_first():
 
 def test_haste_is_full_where_the_obstacles_first_level_reaches_zero():
     env = make("UAVPoint", disturbance="none", obstacle_motion="still")
-    safety = env.plant().filter_for("kdrcbf")
+    safety = env.safety_task().filter_for("kdrcbf")
     env.reset(options={"start": (-6, 0, 1), "goal": (6, 0, 1), "obstacles": [(0, 0, 1)]})
     for _ in range(60):
         observation = env.step(np.array([1, 0, 0]))[0]

@@ -1,0 +1,254 @@
+"""The filter that accepts an action only if a verified plan then brings the plant to rest."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drcbf_gym.filters.filter_file import save_filter
+from drcbf_gym.migrations import tuning_fields
+from drcbf_gym.solvers.planner import Planner, Workspaces, new_search, stay_at
+from drcbf_gym.solvers.planner_model import PlannerModel
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import positive, real_array, whole
+from drcbf_gym.trusted.errors import warn
+from drcbf_gym.trusted.expressions.graph import constant
+from drcbf_gym.trusted.model.domain import Domain, describe
+from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
+from drcbf_gym.trusted.model.parameters import Values, joined
+from drcbf_gym.trusted.model.sets import Bounds
+from drcbf_gym.trusted.model.system import StateFunction, System
+from drcbf_gym.trusted.shield.certificate import Certificate
+from drcbf_gym.trusted.shield.filter import Filter, Invariant, Progress
+from drcbf_gym.trusted.tube.bounds import ModelBounds
+from drcbf_gym.trusted.tube.model import (
+    FOR_EVER,
+    CompiledModel,
+    check_sizes,
+    checked_actions,
+    compile_model,
+    limits_of,
+)
+from drcbf_gym.trusted.tube.plan import Plan
+from drcbf_gym.trusted.tube.session import PlanSession
+from drcbf_gym.trusted.tube.tube import VERIFIED
+
+# Of the noise. Two reach all that a measurement allows, and one more is for the planner's slack.
+_START_RADII = 3
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `design` chooses. The guarantee holds whatever these are.
+
+    Attributes:
+        steps: The length of a plan.
+        block: The steps that the proof at rest spells out. The loop must have settled by then.
+        settling_steps: The steps at rest before that proof, in which what can still decay does.
+        scales: The typical range of each state, each input and each constraint.
+        weights: The LQR's, for each state and input over its scale.
+        rests: States and inputs at rest, end to end. The first has the most room.
+        kept: The share of the domain that was found to have a plan.
+        slices: Into how many parts the verifier cuts the way out to a step's box. More are tighter.
+        is_boxed: Whether each step's disturbance is bounded state by state. That is quicker, and
+            loses little if each disturbance acts on one state and the step is short.
+        reduction_tolerance: The share by which the verifier may widen the tube to drop one step's
+            generators.
+        anchors: The states and inputs, counted end to end, that rest as at the first rest point.
+            Such an input is held there from the plan's second step on, so that the plant coasts.
+    """
+
+    steps: int
+    block: int
+    settling_steps: int
+    scales: Any
+    weights: Any
+    rests: Any
+    kept: float = 0.0
+    slices: int = 3
+    is_boxed: bool = False
+    reduction_tolerance: float = 0.0
+    anchors: Any = ()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(tuning_fields(fields))
+
+
+class AtRest(NamedTuple):
+    """The plan of staying at the first rest point."""
+
+    plan: Plan
+    is_verified: bool
+    tightening: Array  # the room that its tube takes
+
+
+class BackupFilter(Filter):
+    """What `design` returns where barriers will not do. A `Shield` keeps its plan between steps.
+
+    Called alone, it plans from nothing, which is slower and may fail where a stored plan would not.
+
+    Args:
+        system: The plant.
+        constraints: Functions b, safe where b(x) ≥ 0, by name.
+        dt: The time for which each action is held, exactly.
+        tuning: The plan's length, gains and rest points, as `design` chose them.
+        actions: For a discrete plant, the input of each action.
+        horizon: The steps that a plan covers, or None for all time.
+        noise: Bounds on the measured state less the true one.
+        delay: The whole steps before an action takes effect.
+    """
+
+    file_fields = ("system", "constraints", "dt", "tuning", "actions", "horizon", "noise", "delay")
+    _last_resort = "the backup plan"
+
+    def __init__(
+        self,
+        system: System,
+        constraints: Mapping[str, StateFunction],
+        dt: float,
+        tuning: Tuning,
+        actions: ArrayLike | None = None,
+        horizon: int | None = None,
+        noise: Bounds | None = None,
+        delay: int = 0,
+    ) -> None:
+        super().__init__(system, constraints, positive(dt, "dt"))
+        self._noise, self._delay = checked_noise(noise, len(system.states)), checked_delay(delay)
+        self._actions = None if actions is None else checked_actions(actions, system)
+        self._horizon = None if horizon is None else min(whole(horizon, "horizon", 1), FOR_EVER)
+        self._tuning, self.limits = tuning, limits_of(system, self._actions)
+        check_sizes(system, tuning, self._delay)
+        _check_tuning(tuning, len(system.states) + system.input_size, len(self.constraints))
+        self.bounds = ModelBounds(
+            system, list(self.constraints.values()), dt, bool(tuning.is_boxed)
+        )
+        self.planner_model, self._doubt = PlannerModel(self.bounds), self.trace_doubt
+        if self._doubt:
+            warn(f"No step will be guaranteed: {self._doubt}.")
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        return dict(self.constraint_functions)
+
+    @property
+    def tuning(self) -> Tuning:
+        return self._tuning
+
+    @property
+    def actions(self) -> Array | None:
+        return self._actions
+
+    @property
+    def horizon(self) -> int | None:
+        return self._horizon
+
+    @property
+    def caveat(self) -> str:
+        return self._doubt
+
+    def start(self, batch_shape: tuple[int, ...] = ()) -> PlanSession:
+        return PlanSession(self, batch_shape, Planner(self, batch_shape))
+
+    def contains(self, x: ArrayLike, parameters: Values = None) -> Any:
+        z = joined(self.system, x, parameters)
+        return self.start(z.shape[:-1]).reset_on(self._model_for_any_reading, z)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        save_filter(self, path)
+
+    @cached_property
+    def model(self) -> CompiledModel:
+        return self.model_for(self._tuning)
+
+    def model_for(self, tuning: Tuning) -> CompiledModel:
+        given = self._actions, self._horizon, self._noise, self._delay
+        return compile_model(self.bounds, tuning, *given)
+
+    @cached_property
+    def at_rest(self) -> AtRest:
+        search = new_search(self.model, self.planner_model, self._tuning)
+        is_verified = stay_at(search, search.rests[0]) == VERIFIED
+        tightening = np.nan_to_num(search.finished.tightening, posinf=0) * is_verified
+        return AtRest(search.plan, is_verified, tightening)
+
+    @cached_property
+    def workspaces(self) -> Workspaces:
+        return Workspaces(self.planner_model, self._tuning, self.at_rest.tightening)
+
+    @cached_property
+    def _model_for_any_reading(self) -> CompiledModel:
+        """For a plan from a true state, which must serve every measurement of it."""
+        wider = _START_RADII * self.model.noise_bound
+        return self.model.replace(start_radius=wider) if self._noise else self.model
+
+    @property
+    def remembers(self) -> str:
+        return "the plan of the step before"
+
+    @cached_property
+    def proof_domain(self) -> Domain:
+        equations = self.bounds.equations
+        return Domain(equations, [b.symbolic(equations.x) for b in self.constraints.values()])
+
+    def invariant(self) -> Invariant:
+        # A plan's proof is for the state at hand, wherever that is.
+        return super().invariant()._replace(in_domain=constant(1))
+
+    def why_unguaranteed(self, z: Array, status: Any) -> str:
+        return "No backup plan from there was verified."
+
+    def certificate(self, time_limit: float, progress: Progress) -> Certificate:
+        """Each plan is proved when it is stored, so there is no domain to search."""
+        assumptions = self.proof_assumptions()
+        rest = describe(self.system, np.array(self._tuning.rests[0]))
+        if self.caveat or not self.at_rest.is_verified:
+            reason = self.caveat or f"no tube was shown to settle at {rest}"
+            return Certificate("unknown", f"{reason}.", assumptions, undecided=1.0)
+        steps = "every step" if self._horizon is None else f"each of {self._horizon:,} steps"
+        reason = (
+            f"from a start that its reset accepts, a shield guarantees {steps}. It verifies each "
+            f"plan, with its terminal set, before it relies on it, as was done here for {rest}."
+        )
+        return Certificate("proved", reason, assumptions, machine_checked=True)
+
+    def _own_assumptions(self) -> list[str]:
+        listed = ["The filter runs in a Shield or a wrapper, which keeps its plan."]
+        if angles := " and ".join(np.compress(self.bounds.angles, self.system.states)):
+            listed.append(
+                f"The tube is narrower than a whole turn of {angles}, which may be read up to "
+                "whole "
+                "turns. Where it is not, a step is guaranteed only if a plan is verified anew."
+            )
+        return listed
+
+    @property
+    def _needs_exact_step(self) -> str:
+        return "a backup plan"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BackupFilter, tuple(getattr(self, name) for name in self.file_fields)
+
+    def __deepcopy__(self, _: Any) -> "BackupFilter":
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"<a backup plan of {self._tuning.steps} steps of {self.dt:g} s, which keeps "
+            f"{', '.join(map(repr, self.constraints))} from {self._tuning.kept:.0%} of the domain"
+            + (">" if self._horizon is None else f", for {self._horizon:,} steps>")
+        )
+
+
+def _check_tuning(tuning: Tuning, both: int, constraints: int) -> None:
+    """What the planner's compiled code reads. It checks no sizes itself."""
+    scales = real_array(tuning.scales, "scales", (both + constraints,), finite=True)
+    weights = real_array(tuning.weights, "weights", (both,), finite=True)
+    if not constraints or min(*scales, *weights) <= 0:
+        raise ValueError("A plan needs constraints, and positive scales and weights.")
+    rests = np.array(tuning.rests, np.float64)
+    if rests.ndim != 2 or not len(rests) or rests.shape[1] != both:
+        raise ValueError("Each rest point must hold a state and an input.")

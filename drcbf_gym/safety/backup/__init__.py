@@ -1,3 +1,0 @@
-"""What a filter falls back on where its QP could be cornered."""
-
-__all__: list[str] = []

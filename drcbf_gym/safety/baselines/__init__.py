@@ -1,3 +1,0 @@
-"""Published methods to compare ours with."""
-
-__all__: list[str] = []

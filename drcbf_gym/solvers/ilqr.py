@@ -1,0 +1,379 @@
+"""Iterative LQR toward rest, anywhere that the constraints allow.
+
+The cost of a trajectory, with each quantity divided by its scale, is
+
+    weight·‖u₀ − proposal‖² + Σₖ [ ρₖ·‖F(xₖ, uₖ)‖² + Σ barrier(slack) ]
+
+where ρₖ grows along the trajectory, and there is a slack for each constraint and each input limit,
+less the tightening that the verifier's tube needs. An infinite weight fixes u₀ at the proposal.
+With a delay, the first rows hold the pending inputs, and u₀ is the row after them.
+"""
+
+import math
+
+import numpy as np
+
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.native.dense import (
+    add,
+    assign,
+    diagonal,
+    multiply,
+    solve_definite,
+    transpose,
+)
+from drcbf_gym.trusted.native.jit import inner, shaped, view
+from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
+from drcbf_gym.trusted.tube.model import (
+    CompiledModel,
+    Frame,
+    bound_constraints,
+    evaluate,
+    new_frame,
+)
+
+# The barrier acts on a slack below _REACH, as a share of its scale, and is quadratic below _KNEE.
+_BARRIER, _REACH, _KNEE, _BUFFER = 0.001, 0.3, 0.003, 0.003
+_FIRST_WEIGHT, _LAST_WEIGHT, _REST_WEIGHT = 3e-4, 0.1, 300.0
+_AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
+_DAMPING, _FROZEN = 1e-4, 1e12
+_LINE_SEARCH = 6
+
+
+class Trajectory(Struct):
+    reference: Matrix  # each row is x and then u
+    gains: Stack  # the LQR's, on the plant's state, as if there were no delay
+    tightening: Matrix  # the room to leave for the tube, around each state and input
+
+
+def new_trajectory(model: CompiledModel) -> Trajectory:
+    rows, n, m = model.steps + 1, model.n, model.m
+    return Trajectory(
+        reference=np.zeros((rows, n + m)),
+        gains=np.zeros((rows, m, n)),
+        tightening=np.zeros((rows, n + m)),
+    )
+
+
+class Ilqr(Struct):
+    """The problem, and scratch space for one thread."""
+
+    model: CompiledModel
+    advance: int  # the addresses of `PlannerModel`'s programs
+    derivatives: int
+    constraint_scale: Vector
+    anchor: Vector  # for each state and then each input: its value at rest, or NaN if any will do
+
+    # For each row of the trajectory that was last expanded.
+    stages: Matrix  # what `derivatives` gives
+    backoffs: Matrix  # how far the verifier's bound on each b will be below its value
+    policies: Stack  # the feedback gain, and in a last column the change of input
+
+    # Of the backward pass. The first two have their gradient as a last column.
+    hessian: Matrix  # of the cost from this stage on, in (x, u)
+    value: Matrix  # the same in x, once u is chosen
+    value_by_jacobian: Matrix
+    jacobian_transposed: Matrix
+    future: Matrix  # what later stages add to the Hessian
+    input_hessian: Matrix
+
+    trial: Matrix  # a reference that the line search tries
+    frame: Frame
+    values: Vector  # what `advance` gives
+    box_low: Vector
+    box_high: Vector
+    lower_bounds: Vector
+
+
+def new_ilqr(
+    model: CompiledModel, advance: int, derivatives: int, constraint_scale: Array, anchor: Array
+) -> Ilqr:
+    n, m, rows = model.n, model.m, model.steps + 1
+    both, outputs = n + m, 2 * n + model.constraints
+    return Ilqr(
+        model=model,
+        advance=advance,
+        derivatives=derivatives,
+        constraint_scale=constraint_scale,
+        anchor=anchor,
+        stages=np.zeros((rows, outputs * (1 + both))),
+        backoffs=np.zeros((rows, model.constraints)),
+        policies=np.zeros((rows, m, n + 1)),
+        hessian=np.zeros((both, both + 1)),
+        value=np.zeros((n, n + 1)),
+        value_by_jacobian=np.zeros((n, both + 1)),
+        jacobian_transposed=np.zeros((both, n)),
+        future=np.zeros((both, both + 1)),
+        input_hessian=np.zeros((m, m)),
+        trial=np.zeros((rows, both)),
+        frame=new_frame(model, 2 * both),
+        values=np.zeros(outputs),
+        box_low=np.zeros(n),
+        box_high=np.zeros(n),
+        lower_bounds=np.zeros(model.constraints),
+    )
+
+
+@view
+def jacobian_at(ilqr: Ilqr, k: int) -> Array:
+    """Of the next state, the rate and each b, whose values the stage begins with."""
+    count = len(ilqr.values)
+    return shaped(ilqr.stages[k, count:], (count, ilqr.model.n + ilqr.model.m))
+
+
+@inner
+def is_held(ilqr: Ilqr, j: int) -> bool:
+    """Whether input j has one value all through the backup."""
+    model = ilqr.model
+    return model.input_low[j] == model.input_high[j] or not math.isnan(ilqr.anchor[model.n + j])
+
+
+@inner
+def squared_distance(model: CompiledModel, u: Array, other: Array) -> float:
+    """Between two inputs, each over its scale."""
+    found = 0.0
+    for j in range(model.m):
+        found += ((u[j] - other[j]) / model.scale[model.n + j]) ** 2
+    return found
+
+
+@inner
+def _barrier(slack: float) -> tuple[float, float, float]:
+    """A relaxed logarithmic barrier's value, slope and curvature."""
+    slack -= _BUFFER
+    if slack >= _REACH:  # the curvature keeps a Newton step from jumping across the limit
+        return 0.0, 0.0, _BARRIER / (slack * slack)
+    at = max(slack, _KNEE)
+    value, slope = at / _REACH - 1 - math.log(at / _REACH), 1 / _REACH - 1 / at
+    beyond, curvature = slack - at, 1 / (at * at)
+    value += beyond * (slope + curvature * beyond / 2)
+    return _BARRIER * value, _BARRIER * (slope + curvature * beyond), _BARRIER * curvature
+
+
+@inner
+def _rate_weight(model: CompiledModel, k: int) -> float:
+    """ρₖ."""
+    share, time = k / model.steps, model.steps * model.dt / 4
+    running = (_FIRST_WEIGHT + _LAST_WEIGHT * share**4) * 50 / model.steps
+    return (_REST_WEIGHT if k == model.steps else running) * time * time
+
+
+@inner
+def _off_anchor(ilqr: Ilqr, row: Array, i: int) -> tuple[float, float]:
+    """A state's distance from its anchor, and the weight that makes its square a rate's."""
+    model = ilqr.model
+    offset, time = row[i] - ilqr.anchor[i], model.steps * model.dt
+    return (0.0, 0.0) if math.isnan(offset) else (offset, 1 / (time * model.scale[i]) ** 2)
+
+
+@inner
+def _input_slack(model: CompiledModel, row: Array, tightening: Array, j: int, side: int) -> float:
+    """From input j to its lower limit if `side` is 1, or to its upper limit if it is −1."""
+    i = model.n + j
+    slack = row[i] - model.input_low[j] if side > 0 else model.input_high[j] - row[i]
+    return (slack - tightening[i]) / model.scale[i]
+
+
+@inner
+def _stage_cost(
+    ilqr: Ilqr, k: int, row: Array, tightening: Array, values: Array, proposal: Array, weight: float
+) -> tuple[float, float]:
+    """A stage's cost and its least slack. `values` are what `advance` gives for the row."""
+    model = ilqr.model
+    n, cost, least = model.n, 0.0, math.inf
+    if k <= model.delay:
+        is_weighed = weight < math.inf and k == model.delay
+        return weight * squared_distance(model, row[n:], proposal) if is_weighed else 0.0, least
+    for i in range(n):
+        cost += (values[n + i] / model.scale[i]) ** 2
+    if k == model.steps and not cost * (model.steps * model.dt / 4) ** 2 <= _AT_REST**2:
+        least = -_BUFFER
+    for i in range(n):
+        offset, factor = _off_anchor(ilqr, row, i)
+        cost += factor * offset * offset
+    cost *= _rate_weight(model, k)
+    for c in range(model.constraints):
+        slack = (values[2 * n + c] - ilqr.backoffs[k, c]) / ilqr.constraint_scale[c]
+        cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
+    for j in range(model.m):
+        if not is_held(ilqr, j):
+            for side in (-1, 1):
+                slack = _input_slack(model, row, tightening, j, side)
+                cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
+    return cost, least
+
+
+@inner
+def expand(
+    ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: float
+) -> tuple[float, float]:
+    """Linearise along the trajectory. Returns its cost and its least slack."""
+    model, reference, stages = ilqr.model, trajectory.reference, ilqr.stages
+    n, cost, least = model.n, 0.0, math.inf
+    for k in range(model.steps, -1, -1):
+        row, tightening = reference[k], trajectory.tightening[k]
+        end = min(k + (not model.is_map), model.steps)  # the row at which the step's box ends
+        evaluate(ilqr.derivatives, ilqr.frame, row, stages[k])
+        for i in range(n):
+            ilqr.box_low[i] = min(row[i], reference[end, i]) - 1.05 * tightening[i]
+            ilqr.box_high[i] = max(row[i], reference[end, i]) + 1.05 * tightening[i]
+        bound_constraints(model, ilqr.frame, ilqr.box_low, ilqr.box_high, ilqr.lower_bounds)
+        for c in range(model.constraints):
+            backoff = min(stages[k, 2 * n + c], stages[end, 2 * n + c]) - ilqr.lower_bounds[c]
+            ilqr.backoffs[k, c] = backoff if backoff < math.inf else ilqr.constraint_scale[c]
+        stage_cost, slack = _stage_cost(ilqr, k, row, tightening, stages[k], proposal, weight)
+        cost, least = cost + stage_cost, np.minimum(least, slack)
+    return cost, least
+
+
+@inner
+def roll_out(
+    ilqr: Ilqr, x: Array, trajectory: Trajectory, share: float, proposal: Array, weight: float
+) -> float:
+    """Fly each stage's policy from the tube state x, into `ilqr.trial`. Returns the cost.
+
+    The input is u = ū + share·change + K·(x − x̄), for the trajectory's own x̄ and ū.
+    """
+    model = ilqr.model
+    n, m, cost = model.n, model.m, 0.0
+    for k in range(model.steps + 1):
+        old, row, policy = trajectory.reference[k], ilqr.trial[k], ilqr.policies[k]
+        for i in range(n):
+            row[i] = ilqr.values[i] if k else x[i]
+        for j in range(m):
+            u, low, high = (
+                old[n + j] + share * policy[j, n],
+                model.input_low[j],
+                model.input_high[j],
+            )
+            for i in range(n):
+                u += policy[j, i] * (row[i] - old[i])
+            if k < model.delay:
+                u = x[n + model.carries + k * m + j]
+            elif k == model.delay and weight == math.inf:
+                u = proposal[j]
+            elif k > model.delay and not math.isnan(ilqr.anchor[n + j]):
+                u = ilqr.anchor[n + j]
+            elif k == model.delay or low == high:
+                u = min(max(u, low), high)
+            row[n + j] = u
+        evaluate(ilqr.advance, ilqr.frame, row, ilqr.values)
+        tightening = trajectory.tightening[k]
+        cost += _stage_cost(ilqr, k, row, tightening, ilqr.values, proposal, weight)[0]
+    return cost
+
+
+@inner
+def accept_trial(ilqr: Ilqr, trajectory: Trajectory) -> None:
+    assign(trajectory.reference, ilqr.trial, len(ilqr.trial), ilqr.trial.shape[1])
+
+
+@inner
+def adopt_gains(ilqr: Ilqr, trajectory: Trajectory) -> None:
+    """Make the trajectory's own feedback the policy that `roll_out` flies."""
+    n, m = ilqr.model.n, ilqr.model.m
+    for k in range(ilqr.model.steps + 1):
+        assign(ilqr.policies[k], trajectory.gains[k], m, n)
+        for j in range(m):
+            ilqr.policies[k, j, n] = 0.0
+
+
+@inner
+def improve(
+    ilqr: Ilqr, x: Array, trajectory: Trajectory, cost: float, proposal: Array, weight: float
+) -> bool:
+    """One iteration from the trajectory that `expand` has just seen. Returns if the cost fell."""
+    backward_pass(ilqr, trajectory, proposal, weight)
+    for attempt in range(_LINE_SEARCH):
+        if roll_out(ilqr, x, trajectory, 0.35**attempt, proposal, weight) < cost:
+            accept_trial(ilqr, trajectory)
+            return True
+    return False
+
+
+@inner
+def backward_pass(ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: float) -> None:
+    """Find each stage's policy. An input that may not move gets a vast curvature."""
+    model, hessian = ilqr.model, ilqr.hessian
+    n, gradient = model.n, model.n + model.m
+    diagonal(ilqr.value, 0.0, n, n + 1)
+    for k in range(model.steps, model.delay - 1, -1):
+        row = trajectory.reference[k]
+        _stage_quadratic(ilqr, k, row, trajectory.tightening[k], proposal, weight)
+        add_future(ilqr, k)
+        for j in range(model.m):
+            u, is_falling = row[n + j], hessian[n + j, gradient] > 0
+            is_blocked = u <= model.input_low[j] if is_falling else u >= model.input_high[j]
+            if is_held(ilqr, j) if k > model.delay else is_blocked or weight == math.inf:
+                hessian[n + j, n + j] *= _FROZEN
+        minimise(ilqr, ilqr.policies[k])
+
+
+@inner
+def _stage_quadratic(
+    ilqr: Ilqr, k: int, row: Array, tightening: Array, proposal: Array, weight: float
+) -> None:
+    """Set the Hessian to the Gauss-Newton model of this stage's own cost."""
+    model, hessian, stage, jacobian = ilqr.model, ilqr.hessian, ilqr.stages[k], jacobian_at(ilqr, k)
+    n, both, gradient = model.n, model.n + model.m, model.n + model.m
+    diagonal(hessian, 0.0, both, both + 1)
+    for i in range(n, both):
+        hessian[i, i] = _DAMPING / model.scale[i] ** 2
+        if k == model.delay and weight < math.inf:
+            hessian[i, i] += 2 * weight / model.scale[i] ** 2
+            hessian[i, gradient] = 2 * weight * (row[i] - proposal[i - n]) / model.scale[i] ** 2
+    if k == model.delay:
+        return
+
+    for i in range(n, both):
+        for side in (-1, 1):
+            _, slope, curvature = _barrier(_input_slack(model, row, tightening, i - n, side))
+            hessian[i, i] += curvature / model.scale[i] ** 2
+            hessian[i, gradient] += side * slope / model.scale[i]
+    for i in range(n):
+        offset, factor = _off_anchor(ilqr, row, i)
+        hessian[i, i] = 2 * factor * _rate_weight(model, k)
+        hessian[i, gradient] = hessian[i, i] * offset
+    for r in range(n, 2 * n + model.constraints):
+        if r < 2 * n:
+            curvature = 2 * _rate_weight(model, k) / model.scale[r - n] ** 2
+            slope = curvature * stage[r]
+        else:
+            scale = ilqr.constraint_scale[r - 2 * n]
+            _, slope, curvature = _barrier((stage[r] - ilqr.backoffs[k, r - 2 * n]) / scale)
+            slope, curvature = slope / scale, curvature / scale**2
+        for i in range(both if curvature else 0):
+            if jacobian[r, i] != 0:
+                hessian[i, gradient] += slope * jacobian[r, i]
+                for j in range(both):
+                    hessian[i, j] += curvature * jacobian[r, i] * jacobian[r, j]
+
+
+@inner
+def add_future(ilqr: Ilqr, k: int) -> None:
+    """Add JᵀVJ to the Hessian, for the Jacobian J of stage k's next state and the value V there."""
+    n, both, jacobian = ilqr.model.n, ilqr.model.n + ilqr.model.m, jacobian_at(ilqr, k)
+    product = ilqr.value_by_jacobian
+    multiply(product, ilqr.value, jacobian, n, n, both)
+    for r in range(n):
+        product[r, both] = ilqr.value[r, n]
+    transpose(ilqr.jacobian_transposed, jacobian, n, both)
+    multiply(ilqr.future, ilqr.jacobian_transposed, product, both, n, both + 1)
+    add(ilqr.hessian, ilqr.future, both, both + 1)
+
+
+@inner
+def minimise(ilqr: Ilqr, policy: Array) -> None:
+    """policy = −Qᵤᵤ⁻¹·[Qᵤₓ, qᵤ] and value = [Qₓₓ, qₓ] + Qₓᵤ·policy, for the Hessian Q at hand."""
+    n, m, value, hessian = ilqr.model.n, ilqr.model.m, ilqr.value, ilqr.hessian
+    assign(ilqr.input_hessian, hessian[n:, n:], m, m)
+    for j in range(m):
+        for i in range(n):
+            policy[j, i] = -hessian[n + j, i]
+        policy[j, n] = -hessian[n + j, n + m]
+    solve_definite(ilqr.input_hessian, policy, m, n + 1)
+    multiply(value, hessian[:, n:], policy, n, m, n + 1)
+    for r in range(n):
+        value[r, n] += hessian[r, n + m]
+        for i in range(r, n):
+            value[r, i] = value[i, r] = value[r, i] + hessian[r, i]

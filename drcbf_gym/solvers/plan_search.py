@@ -1,0 +1,328 @@
+"""The search for a plan whose first input is as near to the proposal as can be.
+
+Each search shapes a candidate trajectory with iLQR, and offers it to the verifier, which alone can
+store it in the loop. `_regain_plan` lists the searches for a loop that has no proof, and
+`_approach_proposal` those for the proposal.
+"""
+
+import math
+
+import numpy as np
+from numba import types
+
+from drcbf_gym.solvers import ilqr as lqr
+from drcbf_gym.solvers.ilqr import Ilqr, Trajectory
+from drcbf_gym.solvers.tracking import Tracking, come_to_rest, make_plan, note_tightening
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.native import jit
+from drcbf_gym.trusted.native.dense import assign, copy
+from drcbf_gym.trusted.native.jit import entry_point, inner, invoke
+from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector, item
+from drcbf_gym.trusted.tube.loop import PlanLoop, PlanLoops
+from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, nearest_input
+from drcbf_gym.trusted.tube.plan import Plan, control, copy_plan
+from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED
+from drcbf_gym.trusted.tube.verifier import Verifier
+
+# Iterations of iLQR: for the proposal itself, for the nearest action, and from nothing.
+_TRIES, _CORRECTIONS, _COLD = 3, 10, 40
+_OFFERS, _COLD_OFFERS = 3, 6  # to the verifier, in one search
+_FIRST_WEIGHT = 0.3  # of a near proposal
+_YIELDING = 0.3  # of the proposal's weight, for each iteration that gives no plan
+_PROGRESS = 0.7  # of a shortfall in slack: if an iteration leaves more, the proposal is given up
+_NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
+_RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
+_FADING = 0.97  # of the tightening that an earlier tube needed, at each step
+
+
+class Draft(Struct, is_mutable=True):
+    """What the planner remembers of one loop, to start its next search from."""
+
+    trajectory: Trajectory
+    is_stored: bool  # whether the loop's plan was made from it, or it is only a best effort
+
+
+class Drafts(Struct):
+    rows: list[Draft]
+
+
+class Search(Struct, is_mutable=True):
+    """Scratch space for one thread."""
+
+    model: CompiledModel
+    ilqr: Ilqr
+    tracking: Tracking
+    verifier: Verifier
+    offer: int  # the address of the verifier's `offer`
+    rests: Matrix  # states and inputs at rest, for a search that has nothing to start from
+    usual_tightening: Matrix  # of a plan that stays at the first of them
+
+    candidate: Trajectory
+    finished: Trajectory  # the candidate, as it was when it was last made into a plan
+    plan: Plan
+    stand_in: PlanLoop  # for a plan that is to be verified, but not followed
+    outcome: int  # of the last search
+
+    target: Vector  # the first input that the search aims for
+    fallback: Vector  # a first input that had a plan
+    rest: Vector
+    carry: Vector
+
+
+@entry_point(
+    Search.kind,
+    PlanLoops.kind,
+    Drafts.kind,
+    jit.MATRIX_IN,
+    jit.FLAGS,
+    jit.MATRIX_OUT,
+    jit.FLAGS,
+    types.boolean,
+)
+def search_all(
+    search: Search,
+    loops: PlanLoops,
+    drafts: Drafts,
+    proposals: Array,
+    mask: np.ndarray,
+    best_efforts: Array,
+    is_corrected: np.ndarray,
+    is_start: bool,
+) -> None:
+    """Search for each loop in the mask. At a start there is no proposal, and any plan will do."""
+    model, ilqr = search.model, search.ilqr
+    for k in range(len(mask)):
+        if not mask[k]:
+            continue
+        loop, draft = item(loops.rows, k), item(drafts.rows, k)
+        copy(loop.parameters, ilqr.frame.parameters)
+        search.outcome = VIOLATED
+        if is_start:
+            draft.is_stored = False
+            if not bound_constraints(model, ilqr.frame, loop.state, loop.state, ilqr.lower_bounds):
+                continue
+        if not loop.is_proved:
+            _regain_plan(search, loop, draft)
+        if not is_start:
+            is_corrected[k] = _approach_proposal(search, loop, draft, proposals[k])
+            copy(search.candidate.reference[model.delay, model.n :], best_efforts[k])
+
+
+@inner
+def _regain_plan(search: Search, loop: PlanLoop, draft: Draft) -> None:
+    """Try the stored plan as it stands, then improve it, and then start from nothing."""
+    for j in range(search.model.m):
+        search.target[j] = 0.0  # it has no weight, but must be finite
+    if draft.is_stored and not _offer_stored_plan(search, loop, draft):
+        _resume_draft(search, loop, draft)
+        _optimise(search, loop, draft, 0.0, _COLD, True)
+    for is_near in (True, False):
+        if not loop.is_proved:
+            _start_at_rest(search, loop.state, is_near)
+            _optimise(search, loop, draft, 0.0, _COLD, True)
+
+
+@inner
+def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: Array) -> bool:
+    """Try the proposal, then the nearest input, then one more. Returns if a plan was stored."""
+    model = search.model
+    _resume_draft(search, loop, draft)
+    nearest_input(model, proposal, search.target)
+    if _optimise(search, loop, draft, math.inf, _TRIES, True):
+        return True
+
+    # For discrete actions the nearest input is none of them, and only shows which to try.
+    is_continuous = model.carries == 0
+    _resume_draft(search, loop, draft)
+    is_corrected = _optimise(search, loop, draft, _FIRST_WEIGHT, _CORRECTIONS, is_continuous)
+
+    if is_continuous:
+        if not (is_corrected and 0 < _miss(search, proposal) < _NEAR):
+            return is_corrected
+    else:
+        _aim_at_another_action(search, loop, proposal)
+    _copy_trajectory(model, search.finished, search.candidate)
+    lqr.adopt_gains(search.ilqr, search.candidate)
+    return _optimise(search, loop, draft, math.inf, _TRIES, True) or is_corrected
+
+
+@inner
+def _miss(search: Search, proposal: Array) -> float:
+    """How far the candidate's first input is from the proposal, which becomes the target again."""
+    model, largest = search.model, 0.0
+    nearest_input(model, proposal, search.target)
+    nearest_input(model, search.candidate.reference[model.delay, model.n :], search.fallback)
+    for j in range(model.m):
+        largest = max(
+            largest, abs(search.fallback[j] - search.target[j]) / model.scale[model.n + j]
+        )
+    return largest
+
+
+@inner
+def _aim_at_another_action(search: Search, loop: PlanLoop, proposal: Array) -> None:
+    """The one nearest to the candidate's or, if that is the proposal, the stored plan's."""
+    if _miss(search, proposal) == 0 and loop.is_proved:
+        control(search.model, loop.plan, loop.age, loop.state, search.fallback, search.carry)
+    nearest_input(search.model, search.fallback, search.target)
+
+
+@inner
+def _offer_stored_plan(search: Search, loop: PlanLoop, draft: Draft) -> bool:
+    model = search.model
+    _resume_draft(search, loop, draft)
+    copy_plan(model, loop.plan, loop.age, search.plan)
+    if invoke(search.offer, (search.verifier, loop, search.plan, bool(model.carries))) != VERIFIED:
+        return False
+    _copy_trajectory(model, search.candidate, draft.trajectory)
+    return True
+
+
+@inner
+def _optimise(
+    search: Search, loop: PlanLoop, draft: Draft, weight: float, iterations: int, may_store: bool
+) -> bool:
+    """Improve the candidate toward the target, and offer it. Returns whether it was stored."""
+    search.outcome = _iterate(search, loop, weight, iterations, may_store)
+    is_stored = may_store and search.outcome == VERIFIED
+    if is_stored or (may_store and not loop.is_proved):  # a failed plan is still the best effort
+        _copy_trajectory(search.model, search.finished, draft.trajectory)
+        draft.is_stored = is_stored
+    return is_stored
+
+
+@inner
+def _iterate(
+    search: Search, loop: PlanLoop, weight: float, iterations: int, may_store: bool
+) -> int:
+    """Returns the verifier's last outcome. The planner cannot see why a tube has no bound, so after
+    that outcome it aims nearer to the stored plan's input."""
+    model, ilqr, candidate, target = search.model, search.ilqr, search.candidate, search.target
+    lqr.roll_out(ilqr, loop.state, candidate, 1.0, target, weight)
+    lqr.accept_trial(ilqr, candidate)
+    first, is_fixed = candidate.reference[model.delay, model.n :], weight == math.inf
+    is_weighed, offers_left = 0 < weight < math.inf, _COLD_OFFERS if weight == 0 else _OFFERS
+    if is_weighed:
+        copy(first, search.fallback)
+        if search.outcome == UNBOUNDED:
+            _retreat(search, target)
+        weight /= max(lqr.squared_distance(model, first, target), 1.0)
+
+    last_cost, last_slack = math.inf, -math.inf
+    for iteration in range(iterations + 1):
+        cost, slack = lqr.expand(ilqr, candidate, target, weight)
+        if is_fixed and slack < min(_PROGRESS * last_slack, 0.0):
+            break
+        has_settled = not is_weighed or iteration >= _TRIES or not cost < 0.99 * last_cost
+        if slack >= 0 and has_settled:
+            outcome, offers_left = _offer_candidate(search, loop, may_store), offers_left - 1
+            if outcome == VERIFIED or not offers_left or (outcome == UNBOUNDED and is_fixed):
+                return outcome
+            if outcome == VIOLATED:
+                weight *= _YIELDING
+            elif is_weighed:
+                _retreat(search, first)
+            cost, slack = lqr.expand(ilqr, candidate, target, weight)[0], -math.inf
+        elif is_weighed and slack < 0 and iteration > 0:
+            cost -= (1 - _YIELDING) * weight * lqr.squared_distance(model, first, target)
+            weight *= _YIELDING
+        if iteration == iterations:
+            break
+        last_cost, last_slack = cost, slack
+        if not (lqr.improve(ilqr, loop.state, candidate, cost, target, weight) or is_weighed):
+            break
+    if not loop.is_proved or model.carries:  # the next search starts from this one's best effort
+        lqr.expand(ilqr, candidate, target, weight)
+        _finish(search)
+    return VIOLATED
+
+
+@inner
+def _retreat(search: Search, start: Array) -> None:
+    """Aim part of the way from `start` to the fallback."""
+    for j in range(search.model.m):
+        search.target[j] = start[j] + _RETREAT * (search.fallback[j] - start[j])
+
+
+@inner
+def _finish(search: Search) -> None:
+    _copy_trajectory(search.model, search.candidate, search.finished)
+    make_plan(search.tracking, search.finished, search.plan)
+
+
+@inner
+def _offer_candidate(search: Search, loop: PlanLoop, may_store: bool) -> int:
+    _finish(search)
+    if not may_store:  # a stand-in takes the plan, so that the verifier's tube can still be seen
+        copy(loop.state, search.stand_in.state)
+        copy(loop.parameters, search.stand_in.parameters)
+        loop = search.stand_in
+    outcome = invoke(search.offer, (search.verifier, loop, search.plan, False))
+    if outcome != UNBOUNDED:
+        note_tightening(search.model, search.plan, search.finished)
+        note_tightening(search.model, search.plan, search.candidate)
+    return outcome
+
+
+@inner
+def _copy_trajectory(model: CompiledModel, source: Trajectory, target: Trajectory) -> None:
+    rows, both = model.steps + 1, model.n + model.m
+    assign(target.reference, source.reference, rows, both)
+    assign(target.tightening, source.tightening, rows, both)
+    for k in range(rows):
+        assign(target.gains[k], source.gains[k], model.m, model.n)
+
+
+@inner
+def _resume_draft(search: Search, loop: PlanLoop, draft: Draft) -> None:
+    """The candidate becomes what is left of the draft, and its feedback becomes the policy."""
+    model, old, candidate = search.model, draft.trajectory, search.candidate
+    age = loop.age if draft.is_stored else 0
+    for k in range(model.steps + 1):
+        row = min(k + age, model.steps)
+        copy(old.reference[row], candidate.reference[k])
+        assign(candidate.gains[k], old.gains[row], model.m, model.n)
+        for i in range(model.n + model.m):
+            faded = old.tightening[k, i] * _FADING**age
+            candidate.tightening[k, i] = max(search.usual_tightening[k, i], faded)
+    lqr.adopt_gains(search.ilqr, candidate)
+
+
+@inner
+def _stay_at(search: Search, rest: Array) -> None:
+    model, candidate = search.model, search.candidate
+    assign(candidate.tightening, search.usual_tightening, model.steps + 1, model.n + model.m)
+    for k in range(model.steps + 1):
+        copy(rest, candidate.reference[k])
+    lqr.expand(search.ilqr, candidate, search.target, 0.0)
+
+
+@inner
+def _start_at_rest(search: Search, x: Array, is_near: bool) -> None:
+    """The candidate becomes a regulator, about a rest point next to x or the nearest known one."""
+    model, nearest, least = search.model, search.rests[0], math.inf
+    for rest in search.rests:
+        distance = 0.0
+        for i in range(model.n):
+            distance += ((rest[i] - x[i]) / model.scale[i]) ** 2
+        if distance < least:
+            nearest, least = rest, distance
+    copy(nearest, search.rest)
+    copy(x[: model.n], search.rest)
+    _stay_at(
+        search, search.rest if is_near and come_to_rest(search.tracking, search.rest) else nearest
+    )
+    lqr.backward_pass(search.ilqr, search.candidate, search.target, 0.0)
+
+
+@entry_point(Search.kind, PlanLoop.kind, jit.VECTOR_IN)
+def plan_to_stay(search: Search, loop: PlanLoop, rest: Array) -> int:
+    """Offer the plan of staying at a rest point. It is left in `search`, with its tightening."""
+    copy(loop.parameters, search.ilqr.frame.parameters)
+    _stay_at(search, rest)
+    return _offer_candidate(search, loop, True)
+
+
+@entry_point(Tracking.kind, jit.VECTOR_OUT)
+def find_rest(tracking: Tracking, z: Array) -> bool:
+    return come_to_rest(tracking, z)

@@ -1,0 +1,95 @@
+"""The planner that a backup filter's sessions use."""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+
+from drcbf_gym.solvers import plan_search
+from drcbf_gym.solvers.ilqr import new_ilqr, new_trajectory
+from drcbf_gym.solvers.plan_search import Draft, Drafts, Search
+from drcbf_gym.solvers.planner_model import PlannerModel
+from drcbf_gym.solvers.tracking import new_tracking
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.tube.loop import PlanLoops, new_loop
+from drcbf_gym.trusted.tube.model import CompiledModel
+from drcbf_gym.trusted.tube.plan import new_plan, tube_state
+from drcbf_gym.trusted.tube.verifier import new_verifier, offer
+
+
+def new_search(
+    model: CompiledModel, programs: PlannerModel, tuning: Any, tightening: Array | None = None
+) -> Search:
+    """`tightening` is that of staying at rest. Without it, the search starts with none."""
+    both, rests = model.n + model.m, np.array(tuning.rests, np.float64)
+    ilqr = new_ilqr(
+        model,
+        programs.advance.lasting_address,
+        programs.derivatives.lasting_address,
+        np.array(tuning.scales[both:], np.float64),
+        np.where(np.isin(range(both), tuning.anchors), rests[0], np.nan),
+    )
+    return Search(
+        model=model,
+        ilqr=ilqr,
+        tracking=new_tracking(ilqr, np.array(tuning.weights, np.float64)),
+        verifier=new_verifier(model),
+        offer=offer.address,
+        rests=rests,
+        usual_tightening=np.zeros((model.steps + 1, both)) if tightening is None else tightening,
+        candidate=new_trajectory(model),
+        finished=new_trajectory(model),
+        plan=new_plan(model),
+        stand_in=new_loop(model),
+        outcome=0,
+        target=np.zeros(model.m),
+        fallback=np.zeros(model.m),
+        rest=np.zeros(both),
+        carry=np.zeros(model.carries),
+    )
+
+
+def stay_at(search: Search, rest: Array) -> int:
+    """The verifier's outcome for the plan of staying at a rest point, which `search` then holds."""
+    model, loop = search.model, search.stand_in
+    loop.state[:] = tube_state(model, rest, rest[model.n :])
+    loop.parameters[:] = model.typical_parameters
+    return plan_search.plan_to_stay()(search, loop, np.ascontiguousarray(rest, np.float64))
+
+
+class Workspaces(threading.local):
+    """Each thread's own `Search`, for each compiled model of one filter."""
+
+    def __init__(self, programs: PlannerModel, tuning: Any, tightening: Array) -> None:
+        self._arguments = programs, tuning, tightening
+        self._searches: dict[CompiledModel, Search] = {}
+
+    def search_for(self, model: CompiledModel) -> Search:
+        if (search := self._searches.get(model)) is None:
+            search = self._searches[model] = new_search(model, *self._arguments)
+        return search
+
+
+class Planner:
+    """It remembers a draft for each loop of a session. `safety` has the model and workspaces."""
+
+    def __init__(self, safety: Any, batch_shape: tuple[int, ...]) -> None:
+        count, model = math.prod(batch_shape), safety.model
+        rows = [Draft(trajectory=new_trajectory(model), is_stored=False) for _ in range(count)]
+        self._safety, self._drafts = safety, Drafts(rows=rows)
+        self._is_corrected = np.zeros(count, bool)
+
+    def start(self, model: CompiledModel, loops: PlanLoops, mask: np.ndarray) -> None:
+        unread = np.zeros((len(mask), model.m))
+        search, flags = self._safety.workspaces.search_for(model), self._is_corrected
+        plan_search.search_all()(search, loops, self._drafts, unread, mask, unread, flags, True)
+
+    def improve(
+        self, loops: PlanLoops, proposals: Array, mask: np.ndarray, best_efforts: Array
+    ) -> np.ndarray:
+        search, flags = self._safety.workspaces.search_for(self._safety.model), self._is_corrected
+        plan_search.search_all()(
+            search, loops, self._drafts, proposals, mask, best_efforts, flags, False
+        )
+        return flags

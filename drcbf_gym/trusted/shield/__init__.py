@@ -1,0 +1,1 @@
+"""What a filter and its session are, and the shield that runs and monitors them."""

@@ -1,0 +1,131 @@
+"""A check, after each step, that the plant did what its model allows."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.expressions.algebra import is_periodic
+from drcbf_gym.trusted.expressions.graph import (
+    Node,
+    all_of,
+    apply,
+    constant,
+    maximum,
+    minimum,
+    select,
+    variables,
+)
+from drcbf_gym.trusted.expressions.intervals import Interval
+from drcbf_gym.trusted.model import motion
+from drcbf_gym.trusted.model.estimate import Belief
+from drcbf_gym.trusted.model.sets import Bounds, magnitudes
+from drcbf_gym.trusted.model.system import Equations, input_limits
+from drcbf_gym.trusted.native.program import Program
+from drcbf_gym.trusted.shield.filter import Filter
+
+# A simulator may hold its state and its action in float32.
+_ROUNDING = 2.0**-22
+
+# The findings for one step, each 1 or 0.
+ALL_WELL, REACHABLE, INSIDE, IN_DOMAIN, UNSATURATED = range(5)
+
+
+class Monitor:
+    """Compares the state after a step with a box of all that the model could have reached.
+
+    A state outside the box proves the model or its bounds wrong. One inside proves nothing. The
+    states are extended ones, as measured, and the input is the one that reached the plant.
+
+    Args:
+        safety: The filter, whose system is the model.
+        duration: The length of a step.
+        saturation: The values at which the plant holds each state, whatever its rate.
+        pieces: The least number of pieces of a step. One admits an Euler step as a solution, and
+            more give a tighter box.
+        may_saturate: Whether a step that reaches those values is all well.
+    """
+
+    def __init__(
+        self,
+        safety: Filter,
+        duration: float,
+        saturation: Bounds | None,
+        pieces: int,
+        may_saturate: bool = False,
+    ) -> None:
+        plant = safety.system.measured
+        equations, invariant = Equations(plant), safety.invariant()
+        self._system = system = equations.system
+        after, belief = invariant.x, Belief.of(plant, safety.noise)
+        before, u = variables(len(after)), variables(system.input_size)
+        start = belief.around(before)
+        if saturation is not None:
+            endless = np.full(len(after) - len(saturation), np.inf)
+            saturation = Bounds([*saturation.low, *-endless], [*saturation.high, *endless])
+            if not belief.is_exact:
+                start = list(map(_clipped, start, motion.intervals(saturation)))
+
+        errors = [
+            _ROUNDING * (size if math.isfinite(size) else abs(entry))
+            for entry, size in zip(u, magnitudes(input_limits(system)).tolist(), strict=True)
+        ]
+        inputs = [Interval(entry - e, entry + e) for entry, e in zip(u, errors, strict=True)]
+        if system.step:
+            reach = motion.one_update(equations, start, inputs, system.disturbances)
+        else:
+            flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
+            reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)), start)
+        measured = list(reach.after)
+        for i, noise in enumerate(motion.intervals(safety.noise) if safety.noise else ()):
+            measured[i] += noise
+
+        # An env may wrap a state that the model reads only up to whole turns.
+        model = [*motion.repeating(equations, after), *invariant.constraints]
+        has_bound = system.disturbances is not None or not equations.is_disturbed
+        is_checked = reach.checked & constant(has_bound)
+        excess = [
+            select(is_checked, _excess(first, last, ends, is_periodic(model, last)), 0)
+            for first, last, ends in zip(before, after, measured, strict=True)
+        ]
+        reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
+        unsaturated = _within(reach.during, None if may_saturate else saturation)
+        findings = [reachable, invariant.may_hold, invariant.in_domain, unsaturated]
+        self.check = Program([*before, *u, *after], [all_of(findings), *findings])
+        self._excess = Program([*before, *u, *after], excess)
+
+    def explain(self, step: Array) -> str:
+        """Which states were off, for a step given as (state before, input, state after)."""
+        names = self._system.states
+        pairs = zip(names, step[-len(names) :], self._excess(step), strict=True)
+        return "; ".join(
+            f"{name} is {value:.6g}, which is {excess:.3g} beyond what the model allows"
+            for name, value, excess in pairs
+            if excess > 0
+        )
+
+
+monitor_for = lru_cache(maxsize=32)(Monitor)
+
+
+def _excess(before: Node, after: Node, bounds: Interval, is_angle: bool) -> Node:
+    slack = _ROUNDING * (abs(before) + abs(after)) + 1e-12
+    if is_angle:
+        turns = (after - 0.5 * (bounds.low + bounds.high)) / math.tau
+        after -= math.tau * apply("floor", turns + 0.5)
+    return maximum(bounds.low - after, after - bounds.high) - slack
+
+
+def _clipped(bounds: Interval, limits: Interval) -> Interval:
+    ends = bounds.low, bounds.high
+    return Interval(*(minimum(maximum(end, limits.low), limits.high) for end in ends))
+
+
+def _within(box: list[Interval], bounds: Bounds | None) -> Node:
+    if bounds is None:
+        return constant(1)
+    return all_of(
+        apply("lt", low, entry.low) & apply("lt", entry.high, high)
+        for entry, low, high in zip(box, bounds.low, bounds.high, strict=True)
+    )

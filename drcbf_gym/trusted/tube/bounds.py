@@ -1,0 +1,248 @@
+"""The expressions by which the verifier bounds a model's remainder and its constraints.
+
+Each program reads the parameters first, and z is x and then u. An uncertain parameter counts as a
+disturbance about the value that is given for it, whose column of h depends on z. The rate F
+includes the mean disturbance, and for a system that is given by its step it is the change in a
+step.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from drcbf_gym.trusted.errors import DesignError
+from drcbf_gym.trusted.expressions.algebra import degree
+from drcbf_gym.trusted.expressions.derivatives import gradient, jumps
+from drcbf_gym.trusted.expressions.graph import (
+    Node,
+    constant,
+    is_finite,
+    maximum,
+    minimum,
+    nudge,
+    select,
+    variables,
+)
+from drcbf_gym.trusted.expressions.intervals import ROUNDING, Interval, enclose
+from drcbf_gym.trusted.expressions.lowering import lower
+from drcbf_gym.trusted.expressions.tracing import Traced
+from drcbf_gym.trusted.model import motion
+from drcbf_gym.trusted.model.parameters import ends_of
+from drcbf_gym.trusted.model.sets import Ball
+from drcbf_gym.trusted.model.system import Equations, System
+from drcbf_gym.trusted.native.program import Program
+
+_ZERO = Interval.of(0)
+
+
+class ModelBounds:
+    """The programs of one model, and what they were built from.
+
+    Args:
+        system: The plant.
+        constraints: Each b.
+        dt: The length of a step.
+        is_boxed: Whether the disturbance is bounded as part of the remainder, state by state.
+
+    Attributes:
+        half_ranges: Those of a box around the disturbances, unless `is_boxed`, and then of the
+            uncertain parameters.
+        middle: The value to give for each uncertain parameter, and then a typical known one.
+        rate, constraints: F and each b, as expressions of `x`, `equations.u` and `parameters`.
+    """
+
+    def __init__(
+        self, system: System, constraints: Sequence[Traced], dt: float, is_boxed: bool
+    ) -> None:
+        self.system = system
+        self.equations = equations = Equations(system)
+        region, count = system.disturbances, system.disturbance_size * equations.is_disturbed
+        if count and region is None:
+            raise DesignError(
+                "A backup plan needs a bound. Give the System disturbances=Bounds(...)."
+            )
+        mean, self.half_ranges = np.zeros(count), np.zeros(count)
+        if isinstance(region, Ball):
+            self.half_ranges += region.radius
+        elif region is not None and count:
+            mean = (region.low + region.high) / 2
+            self.half_ranges = np.maximum(region.high - mean, mean - region.low) * (1 + 2.0**-50)
+        self._n = n = len(system.states)
+        self.x, self.parameters, self.dt = equations.x[:n, :], equations.x[n:, :], dt
+        self._h, self.rate = equations.h[:n, :count], equations.rate[:n, :]
+        if mean.any():
+            self.rate += self._h @ ca.DM(mean)
+        if system.step:
+            self.rate -= self.x
+        self.constraints = ca.vertcat(*(b.symbolic(equations.x) for b in constraints))
+        self._symbols = ca.vertcat(self.x, equations.u)
+        self._z, self._given = variables(self._symbols.numel()), variables(self.parameters.numel())
+        ends = ends_of(system.uncertain)
+        for j in range(ends.shape[1]):
+            ends[:, j] = self._straightened(j, *ends[:, j])
+        middle = ends.mean(axis=0)
+        halves = np.maximum(ends[1] - middle, middle - ends[0]) * (1 + 2.0**-50)
+        self._disturbances, self._outer = self.half_ranges.tolist(), 0 if is_boxed else count
+        self.half_ranges = np.append(self.half_ranges[: self._outer], halves)
+        self.middle = np.append(middle, ends_of(system.parameters).mean(axis=0))
+        self._hidden = dict(zip(self._given, map(Interval.of, *ends.tolist()), strict=False))
+        self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
+        self._rates, self._spread = self._lower(self.rate), self._lower(self._h.T)
+
+    @cached_property
+    def angles(self) -> np.ndarray:
+        """The states that the model and the constraints read only up to whole turns."""
+        x = self._z[: self._n]
+        nodes = motion.repeating(self.equations, x + self._given) + self._lower(self.constraints)
+        return motion.periodic(nodes, x)
+
+    @cached_property
+    def unread_inputs(self) -> np.ndarray:
+        """Those whose effects, if they have any, the model counts among the disturbances."""
+        return ~self._read_by_dynamics(self.equations.u)
+
+    @cached_property
+    def parameters_of_dynamics(self) -> np.ndarray:
+        return self._read_by_dynamics(self.parameters)
+
+    @cached_property
+    def linearisation(self) -> Program:
+        """From z to F, then ∂F/∂z and h row by row. Any values would be sound."""
+        return Program([*self._given, *self._z], self._linear)
+
+    @cached_property
+    def remainder_at_point(self) -> Program:
+        """From `linearisation`'s results, a centre and a box's two ends to a bound on each entry of
+
+        F(z) + h(x)d − (F₀ + J₀(z − centre) + h₀d),   for z in the box and d in its range,
+
+        once the mean of `remainder_of_slopes` over the slices is added.
+        """
+        n, count, outer = self._n, len(self.half_ranges), self._h.size2()
+        inputs, used, box, centre = self._step_box
+        values, _, _ = _mean_value(self._rates, box, self._known, centre, constant(1))
+        spread, bounds = enclose(self._spread, box | self._known), []
+        for i in range(n):
+            error = abs(values[i] - Interval.of(used[i]))
+            columns = used[n + n * len(self._z) + i * count :][: self._outer]
+            columns += [constant(0)] * (outer - self._outer)
+            for j, half in enumerate(self._disturbances):
+                error += _miss(spread[i * outer + j], columns[j]) * Interval.of(half)
+            bounds.append(error.high)
+        return Program(inputs, bounds)
+
+    @cached_property
+    def remainder_of_slopes(self) -> Program:
+        """From the same and a share, to what the slopes add if they are as within that share of
+        the way from the centre to the box's edge."""
+        n, size, count = self._n, len(self._z), len(self.half_ranges)
+        (inputs, used, box, centre), (share,) = self._step_box, variables(1)
+        _, slopes, reach = _mean_value(self._rates, box, self._known, centre, share)
+        bounds = []
+        for i in range(n):
+            row, columns = used[n + i * size :][:size], used[n + n * size + i * count :][:count]
+            misses = map(_miss, slopes[i], row + columns[self._outer :])
+            bounds.append(sum((a * b for a, b in zip(misses, reach, strict=False)), _ZERO).high)
+        return Program([*inputs, share], bounds)
+
+    @cached_property
+    def _step_box(self) -> tuple[list[Node], list[Node], dict[Node, Interval], list[Node]]:
+        """The variables of the last two, the linear model, the box, and its centre."""
+        n, size = self._n, len(self._z)
+        given, centre, low, high = map(variables, (len(self._linear), size, size, size))
+        # A constant slope is known to be what `linearisation` gave, which saves most of the work.
+        used = given[:n] + [
+            own if own.is_constant else each
+            for own, each in zip(self._linear[n:], given[n:], strict=True)
+        ]
+        box = dict(zip(self._z, map(Interval, low, high), strict=True)) | self._hidden
+        return [*self._given, *given, *centre, *low, *high], used, box, [*centre, *self._hidden]
+
+    @cached_property
+    def lower_bounds(self) -> Program:
+        """From the two ends of a box of states to a lower bound on each b."""
+        low, high, nodes = variables(self._n), variables(self._n), self._lower(self.constraints)
+        box = dict(zip(self._z, map(Interval, low, high), strict=False)) | self._hidden
+        centre = [0.5 * (a + b) for a, b in zip(low, high, strict=True)]
+        values, slopes, reach = _mean_value(
+            nodes, box, self._known, [*centre, *self._hidden], constant(1)
+        )
+        bounds = []
+        for plain, value, row in zip(
+            enclose(nodes, box | self._known), values, slopes, strict=True
+        ):
+            fall = sum((abs(a) * b for a, b in zip(row, reach, strict=True)), _ZERO)
+            finer = (value - fall).low
+            bounds.append(select(is_finite(finer), maximum(plain.low, finer), plain.low))
+        return Program([*self._given, *low, *high], bounds)
+
+    @cached_property
+    def _linear(self) -> list[Node]:
+        held = jumps(self._rates)
+        rows = [gradient(rate, [*self._z, *self._hidden], held) for rate in self._rates]
+        size, outer = len(self._z), self._h.size2()
+        spread = [
+            self._spread[i * outer :][: self._outer] + row[size:] for i, row in enumerate(rows)
+        ]
+        return [
+            *self._rates,
+            *(each for row in (*(r[:size] for r in rows), *spread) for each in row),
+        ]
+
+    def _read_by_dynamics(self, symbols: ca.SX) -> np.ndarray:
+        whole = ca.vertcat(self.rate, ca.vec(self._h))
+        return np.array([ca.depends_on(whole, symbols[i]) for i in range(symbols.numel())], bool)
+
+    def _lower(self, expression: ca.SX) -> list[Node]:
+        symbols = ca.vertcat(self._symbols, self.parameters)
+        return lower([expression], symbols, self._z + self._given)
+
+    def _straightened(self, j: int, low: float, high: float) -> tuple[float, float]:
+        """A parameter's range. If the rate is affine in its reciprocal, that takes its place."""
+        own, node = self.parameters[j], self._given[j]
+        rate, h, b = ca.substitute([self.rate, self._h, self.constraints], [own], [1 / own])
+        before, after = (max(degree(r, [node]) for r in self._lower(e)) for e in (self.rate, rate))
+        if not (low > 0 and after <= 1 < before):
+            return low, high
+        self.rate, self._h, self.constraints = rate, h, b
+        return math.nextafter(1 / high, 0), math.nextafter(1 / low, math.inf)
+
+
+def _mean_value(
+    outputs: list[Node],
+    box: dict[Node, Interval],
+    known: dict[Node, Interval],
+    centre: list[Node],
+    share: Node,
+) -> tuple[list[Interval], list[list[Interval]], list[Interval]]:
+    """The outputs at the centre, their slopes within a share of the way out, and that way's length.
+
+    Whatever can jump takes its whole range over the box in the first two, and so bounds its jump.
+    """
+    held, z = list(jumps(outputs)), list(box)
+    frozen = known | dict(zip(held, enclose(held, box | known), strict=True))
+    here = list(map(Interval.of, centre))
+    ways = [box[each] - at for each, at in zip(z, here, strict=True)]
+    ways = [Interval(minimum(each.low, 0), maximum(each.high, 0)) for each in ways]
+    rows = [gradient(output, z, set(held)) for output in outputs]
+    part = {each: at + _part(way, share) for each, at, way in zip(z, here, ways, strict=True)}
+    flat = iter(enclose([each for row in rows for each in row], part | frozen))
+    slopes = [[next(flat) for _ in row] for row in rows]
+    values = enclose(outputs, dict(zip(z, here, strict=True)) | frozen)
+    return values, slopes, [Interval.of(abs(way).high) for way in ways]
+
+
+def _part(way: Interval, share: Node) -> Interval:
+    """For a way that holds zero, and a positive share."""
+    if share.equals(1):
+        return way
+    return Interval(nudge(way.low * share, -ROUNDING), nudge(way.high * share, ROUNDING))
+
+
+def _miss(bounds: Interval, used: Node) -> Interval:
+    if bounds.is_point and bounds.low is used:
+        return Interval.of(constant(0))
+    return Interval.of(abs(bounds - Interval.of(used)).high)

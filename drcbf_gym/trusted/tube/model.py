@@ -1,0 +1,230 @@
+"""The plant as the verifier's compiled code reads it: sizes, bounds and programs' addresses."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import not_negative, real_array, whole
+from drcbf_gym.trusted.errors import DesignError
+from drcbf_gym.trusted.model.sets import RESERVE, Bounds, magnitudes
+from drcbf_gym.trusted.model.system import System, input_limits
+from drcbf_gym.trusted.native.jit import inner
+from drcbf_gym.trusted.native.program import run
+from drcbf_gym.trusted.native.structs import Flags, Matrix, Struct, Vector
+from drcbf_gym.trusted.tube.bounds import ModelBounds
+
+FOR_EVER = 2**62  # steps
+MOST_STATES, MOST_INPUTS, MOST_STEPS = 32, 16, 1024
+
+
+class CompiledModel(Struct):
+    """The *tube state* is the plant's state, the carries, and the pending inputs, oldest first."""
+
+    n: int  # states
+    m: int  # inputs
+    size: int  # of the tube state
+    carries: int  # m for discrete actions, whose rounding error is carried on. Otherwise 0.
+    delay: int
+    noises: int  # n if the state is measured with noise. Otherwise 0.
+    disturbances: int  # with the uncertain parameters
+    constraints: int
+    dt: float  # 1 for a system that is given by its step
+    is_map: bool  # whether it is
+
+    # For each input.
+    input_low: Vector
+    input_high: Vector
+    cast_error: Vector  # of rounding it to float32
+    levels: Matrix  # its discrete values. There are no columns if it has none.
+    half_gap: Vector  # half the widest gap between those
+    is_free: Flags  # whether the tube holds whatever its value, since the model does not read it
+
+    # For each state.
+    noise_bound: Vector
+    noise_range: Vector  # how far two readings of one state can differ
+    start_radius: Vector  # of the box that a tube starts from
+    is_angle: Flags  # whether everything reads it only up to whole turns
+
+    disturbance_bound: Vector  # the half-range of each disturbance
+    # For each entry of the parameters, uncertain ones first.
+    typical_parameters: Vector  # the middle of its range
+    moves_plant: Flags  # whether the dynamics read it, and not only the constraints
+    uncertain: int  # how many are uncertain
+
+    # The addresses of `ModelBounds`' programs.
+    linearisation: int
+    remainder_at_point: int
+    remainder_of_slopes: int  # for FAN slices at once, if there are several
+    lower_bounds: int
+
+    # Choices that affect tightness and speed, but not soundness. `Tuning` describes them.
+    steps: int
+    block: int
+    settling_steps: int
+    slices: int
+    reduction_tolerance: float
+    scale: Vector  # of each state and then each input
+
+    horizon: float  # the steps that the proof at rest must cover
+    lifetime: float  # the steps that a verified plan then covers in all
+
+
+def compile_model(
+    bounds: ModelBounds,
+    tuning: Any,
+    actions: Array | None,
+    horizon: int | None,
+    noise: Bounds | None,
+    delay: int,
+) -> CompiledModel:
+    """Compiled code checks no sizes, so `check_sizes` runs first."""
+    system = bounds.system
+    check_sizes(system, tuning, delay)
+    n, m, limits = len(system.states), system.input_size, limits_of(system, actions)
+    carries = 0 if actions is None else m
+    size = n + carries + m * delay
+    levels = np.zeros((m, 0)) if actions is None else np.sort(actions.T)
+    whole_range = input_limits(system)  # which an action space may span, beyond the actions
+    noise_bound = magnitudes(noise) * (1 + 2.0**-30) if noise else np.zeros(n)
+    at_rest = float(horizon or FOR_EVER)
+    blocks = 2.0 ** max(math.ceil(math.log2(at_rest / tuning.block) - 1e-9), 0)
+    slopes = bounds.remainder_of_slopes
+    return CompiledModel(
+        n=n,
+        m=m,
+        size=size,
+        carries=carries,
+        delay=delay,
+        noises=n if noise else 0,
+        disturbances=len(bounds.half_ranges),
+        constraints=bounds.lower_bounds.size,
+        dt=1.0 if system.step else bounds.dt,
+        is_map=bool(system.step),
+        input_low=limits.low,
+        input_high=limits.high,
+        cast_error=RESERVE / 2 * magnitudes(whole_range if whole_range.is_finite else limits),
+        levels=np.ascontiguousarray(levels),
+        half_gap=np.diff(levels).max(axis=1, initial=0) * (0.5 + 2.0**-30),
+        # A pending or a carried input is a state of the tube, even if the model does not read it.
+        is_free=bounds.unread_inputs & (size == n),
+        noise_bound=noise_bound,
+        noise_range=(noise.high - noise.low) * (1 + 1e-9) if noise else np.zeros(n),
+        start_radius=noise_bound,
+        is_angle=bounds.angles,
+        disturbance_bound=bounds.half_ranges,
+        typical_parameters=bounds.middle,
+        moves_plant=bounds.parameters_of_dynamics,
+        uncertain=sum(map(len, system.uncertain.values())),
+        linearisation=bounds.linearisation.lasting_address,
+        remainder_at_point=bounds.remainder_at_point.lasting_address,
+        remainder_of_slopes=slopes.fan_address if tuning.slices > 1 else slopes.lasting_address,
+        lower_bounds=bounds.lower_bounds.lasting_address,
+        steps=tuning.steps,
+        block=tuning.block,
+        settling_steps=tuning.settling_steps,
+        slices=tuning.slices,
+        reduction_tolerance=tuning.reduction_tolerance,
+        scale=np.array(tuning.scales[: n + m], np.float64),
+        horizon=at_rest,
+        lifetime=tuning.steps + tuning.settling_steps + tuning.block * blocks,
+    )
+
+
+def check_sizes(system: System, tuning: Any, delay: int) -> None:
+    n, m = len(system.states), system.input_size
+    if n > MOST_STATES or m > MOST_INPUTS:
+        raise DesignError(
+            f"A backup plan takes up to {MOST_STATES} states and {MOST_INPUTS} inputs, and "
+            f"this system has {n} and {m}. Leave out states that no constraint depends on."
+        )
+    least = {"steps": 2, "block": 1, "settling_steps": 0, "slices": 1}
+    lengths = [whole(getattr(tuning, name), name, fewest) for name, fewest in least.items()]
+    if tuning.steps < delay + 2:
+        raise ValueError("A plan must be at least two steps longer than the delay.")
+    not_negative(tuning.reduction_tolerance, "reduction_tolerance")
+    scales = real_array(tuning.scales[: n + m], "scales", (n + m,), finite=True)
+    if max(lengths) > MOST_STEPS or scales.min() <= 0:
+        raise ValueError(f"A plan needs positive scales and at most {MOST_STEPS} steps.")
+
+
+def limits_of(system: System, actions: Array | None) -> Bounds:
+    limits = input_limits(system) if actions is None else Bounds(actions.min(0), actions.max(0))
+    if not limits.is_finite:
+        raise DesignError(
+            "A backup plan needs finite input limits. Give the System inputs=Bounds(low, high)."
+        )
+    return limits
+
+
+def checked_actions(actions: ArrayLike, system: System) -> Array:
+    """A row for each action. With one input, a flat list will do."""
+    size, limits = system.input_size, input_limits(system)
+    is_listed = isinstance(actions, list | tuple | np.ndarray) and np.iterable(actions)
+    count = len(actions) if is_listed else 0  # type: ignore[arg-type]
+    shapes = [(count, size), *[(count,)] * (size == 1)]
+    rows = real_array(actions, "actions", *shapes, finite=True).reshape(count, size)
+    if not count or ((rows < limits.low) | (rows > limits.high)).any():
+        raise ValueError(f"actions must list the input of each action, all within {limits}.")
+    if len(np.unique(rows, axis=0)) != math.prod(len(np.unique(each)) for each in rows.T):
+        raise DesignError(
+            "The backup plan rounds each input apart, so actions must hold every combination of "
+            "the inputs' values. Add the missing rows, or model the choice as one input."
+        )
+    rows.flags.writeable = False
+    return rows
+
+
+class Frame(Struct):
+    """A program's arguments. Each program reads the parameters first."""
+
+    whole: Vector
+    parameters: Vector  # the start of `whole`
+    rest: Vector  # and what follows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _frame_over, (self.whole, len(self.parameters))
+
+
+def new_frame(model: CompiledModel, length: int) -> Frame:
+    parameters = model.typical_parameters
+    return _frame_over(np.append(parameters, np.zeros(length)), len(parameters))
+
+
+def _frame_over(whole: Array, parameters: int) -> Frame:
+    return Frame(whole=whole, parameters=whole[:parameters], rest=whole[parameters:])
+
+
+@inner
+def evaluate(program: int, frame: Frame, point: Array, results: Array) -> None:
+    """Run a program of a state and an input, which `point` holds end to end."""
+    for i in range(len(point)):
+        frame.rest[i] = point[i]
+    run(program, frame.whole, results)
+
+
+@inner
+def bound_constraints(
+    model: CompiledModel, frame: Frame, low: Array, high: Array, bounds: Array
+) -> bool:
+    """Write a lower bound on each b over a box of states. Returns whether none is negative."""
+    for i in range(model.n):
+        frame.rest[i], frame.rest[model.n + i] = low[i], high[i]
+    run(model.lower_bounds, frame.whole, bounds)
+    holds = True
+    for c in range(model.constraints):
+        holds &= bounds[c] >= 0
+    return holds
+
+
+@inner
+def nearest_input(model: CompiledModel, wanted: Array, u: Array) -> None:
+    """The nearest input that the plant can be given. It is finite whatever is wanted."""
+    for j in range(model.m):
+        value = 0.0 if math.isnan(wanted[j]) else wanted[j]
+        value = u[j] = min(max(value, model.input_low[j]), model.input_high[j])
+        for k in range(model.levels.shape[1]):
+            if k == 0 or abs(model.levels[j, k] - value) < abs(u[j] - value):
+                u[j] = model.levels[j, k]
