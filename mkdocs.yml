@@ -12,7 +12,7 @@ plugins:
             filters:  # the last lists the members that only the library's own modules use
               - "!^_[^_]"
               - "!^(answer|arguments|certificate|changed|extended|filter_state|fitted_to|invariant\
-                |layout|measured|on_measured_states|project|reads|remembers|set_up|snapshots\
+                |layout|measured|on_measured_states|project|reads|remembers|set_up|snapshots|step_reach\
                 |trace_doubt|traced_margins|why_unfit|why_unguaranteed|with_inputs)$"
             heading_level: 3
             merge_init_into_class: true

@@ -34,6 +34,7 @@ from drcbf_gym.trusted.tube.model import (
     limits_of,
 )
 from drcbf_gym.trusted.tube.plan import Plan
+from drcbf_gym.trusted.tube.reach import StepReach
 from drcbf_gym.trusted.tube.session import PlanSession
 from drcbf_gym.trusted.tube.tube import VERIFIED
 
@@ -60,6 +61,8 @@ class Tuning:
             generators.
         anchors: The states and inputs, counted end to end, that rest as at the first rest point.
             Such an input is held there from the plan's second step on, so that the plant coasts.
+        order: The highest order of the Taylor models that bound the model's remainder. With 0, a
+            small model is bounded through its compiled Jacobian instead, and a large one has 2.
     """
 
     steps: int
@@ -73,6 +76,7 @@ class Tuning:
     is_boxed: bool = False
     reduction_tolerance: float = 0.0
     anchors: Any = ()
+    order: int = 0
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(tuning_fields(fields))
@@ -124,7 +128,7 @@ class BackupFilter(Filter):
         check_sizes(system, tuning, self._delay)
         _check_tuning(tuning, len(system.states) + system.input_size, len(self.constraints))
         self.bounds = ModelBounds(
-            system, list(self.constraints.values()), dt, bool(tuning.is_boxed)
+            system, list(self.constraints.values()), dt, bool(tuning.is_boxed), tuning.order
         )
         self.planner_model, self._doubt = PlannerModel(self.bounds), self.trace_doubt
         if self._doubt:
@@ -184,6 +188,9 @@ class BackupFilter(Filter):
         """For a plan from a true state, which must serve every measurement of it."""
         wider = _START_RADII * self.model.noise_bound
         return self.model.replace(start_radius=wider) if self._noise else self.model
+
+    def step_reach(self) -> StepReach | None:
+        return StepReach(self.model) if self.bounds.order else None
 
     @property
     def remembers(self) -> str:

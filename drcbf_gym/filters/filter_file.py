@@ -48,7 +48,7 @@ PARTS: dict[Any, tuple[str, ...]] = {
     ISSfCBF: (*_CHAIN, "epsilon", "fade"),
 }
 # Which a file leaves out.
-DEFAULTS: dict[str, Any] = {"tight": False, "delay": 0}
+DEFAULTS: dict[str, Any] = {"tight": False, "delay": 0, "substeps": 1, "order": 0}
 DEFAULTS |= dict.fromkeys(("dynamics", "step", "parameters", "uncertain", "noise"))
 
 
@@ -92,7 +92,7 @@ def differences(old: Filter | None, new: Filter | None) -> list[str]:
 
 def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
     yield from safety.snapshots.items()
-    for name in ("states", "inputs", "disturbances", "domain"):
+    for name in ("states", "inputs", "disturbances", "domain", "substeps"):
         yield name, getattr(safety.system, name)
     yield from (("dt", safety.dt), ("noise", safety.noise), ("delay", safety.delay))
     yield "parameters", dict(safety.system.parameters)

@@ -13,6 +13,8 @@ import math
 
 import numpy as np
 
+from drcbf_gym.solvers.planner_model import PlannerModel
+from drcbf_gym.solvers.taped_stage import TapedStage
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import (
     add,
@@ -22,7 +24,7 @@ from drcbf_gym.trusted.native.dense import (
     solve_definite,
     transpose,
 )
-from drcbf_gym.trusted.native.jit import inner, shaped, view
+from drcbf_gym.trusted.native.jit import inner, invoke, shaped, view
 from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube.model import (
     CompiledModel,
@@ -59,8 +61,10 @@ class Ilqr(Struct):
     """The problem, and scratch space for one thread."""
 
     model: CompiledModel
-    advance: int  # the addresses of `PlannerModel`'s programs
+    advance: int  # these four are what `PlannerModel.stage_for` gives
     derivatives: int
+    taped_stage: int
+    taped_work: TapedStage
     constraint_scale: Vector
     anchor: Vector  # for each state and then each input: its value at rest, or NaN if any will do
 
@@ -86,14 +90,17 @@ class Ilqr(Struct):
 
 
 def new_ilqr(
-    model: CompiledModel, advance: int, derivatives: int, constraint_scale: Array, anchor: Array
+    model: CompiledModel, programs: PlannerModel, constraint_scale: Array, anchor: Array
 ) -> Ilqr:
     n, m, rows = model.n, model.m, model.steps + 1
     both, outputs = n + m, 2 * n + model.constraints
+    advance, derivatives, taped_stage, taped_work = programs.stage_for(model)
     return Ilqr(
         model=model,
         advance=advance,
         derivatives=derivatives,
+        taped_stage=taped_stage,
+        taped_work=taped_work,
         constraint_scale=constraint_scale,
         anchor=anchor,
         stages=np.zeros((rows, outputs * (1 + both))),
@@ -112,6 +119,15 @@ def new_ilqr(
         box_high=np.zeros(n),
         lower_bounds=np.zeros(model.constraints),
     )
+
+
+@inner
+def run_stage(ilqr: Ilqr, row: Array, out: Array, with_jacobian: bool) -> None:
+    """Write the next state, the rate and each b, and if asked their Jacobian."""
+    if ilqr.taped_stage:
+        invoke(ilqr.taped_stage, (ilqr.taped_work, ilqr.frame, row, out, with_jacobian))
+    else:
+        evaluate(ilqr.derivatives if with_jacobian else ilqr.advance, ilqr.frame, row, out)
 
 
 @view
@@ -213,7 +229,7 @@ def expand(
     for k in range(model.steps, -1, -1):
         row, tightening = reference[k], trajectory.tightening[k]
         end = min(k + (not model.is_map), model.steps)  # the row at which the step's box ends
-        evaluate(ilqr.derivatives, ilqr.frame, row, stages[k])
+        run_stage(ilqr, row, stages[k], True)
         for i in range(n):
             ilqr.box_low[i] = min(row[i], reference[end, i]) - 1.05 * tightening[i]
             ilqr.box_high[i] = max(row[i], reference[end, i]) + 1.05 * tightening[i]
@@ -257,7 +273,7 @@ def roll_out(
             elif k == model.delay or low == high:
                 u = min(max(u, low), high)
             row[n + j] = u
-        evaluate(ilqr.advance, ilqr.frame, row, ilqr.values)
+        run_stage(ilqr, row, ilqr.values, False)
         tightening = trajectory.tightening[k]
         cost += _stage_cost(ilqr, k, row, tightening, ilqr.values, proposal, weight)[0]
     return cost

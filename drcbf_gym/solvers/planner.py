@@ -25,8 +25,7 @@ def new_search(
     both, rests = model.n + model.m, np.array(tuning.rests, np.float64)
     ilqr = new_ilqr(
         model,
-        programs.advance.lasting_address,
-        programs.derivatives.lasting_address,
+        programs,
         np.array(tuning.scales[both:], np.float64),
         np.where(np.isin(range(both), tuning.anchors), rests[0], np.nan),
     )

@@ -4,14 +4,19 @@ from functools import cached_property
 
 import casadi as ca
 
-from drcbf_gym.trusted.expressions.graph import Node, is_finite, select, variables
+from drcbf_gym.solvers.taped_stage import TapedStage, new_taped_stage, taped_stage
+from drcbf_gym.trusted.expressions.graph import Node, in_order, is_finite, select, variables
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.model.motion import pieces_for
+from drcbf_gym.trusted.native.forward import differentiate
 from drcbf_gym.trusted.native.program import Program
+from drcbf_gym.trusted.native.taylor_tape import NO_TAPE, Tape, record
 from drcbf_gym.trusted.tube.bounds import ModelBounds
+from drcbf_gym.trusted.tube.model import CompiledModel
 
 _MOST_PIECES = 640  # beyond which the verifier has no bound either
 _PIECES_IN_A_STAGE = 4  # of `pieces_for`, that one Runge-Kutta stage covers
+_LARGE = 1500  # operations in a step, from which its Jacobian is found on a tape
 
 
 class PlannerModel:
@@ -21,6 +26,18 @@ class PlannerModel:
         self._bounds, self._point = bounds, ca.vertcat(bounds.x, bounds.equations.u)
         self._symbols = ca.vertcat(bounds.parameters, self._point)
         self._inputs = variables(self._symbols.numel())
+
+    def stage_for(self, model: CompiledModel) -> tuple[int, int, int, TapedStage]:
+        """The addresses of `advance`, `derivatives` and `taped_stage`, and the last one's scratch
+        space. Those that are not in use are 0."""
+        is_discrete = bool(self._bounds.system.step)
+        if not self._is_large:
+            unused = new_taped_stage(model, (0, 0, 0), (NO_TAPE, NO_TAPE), 1, is_discrete)
+            return self.advance.lasting_address, self.derivatives.lasting_address, 0, unused
+        rate, constraints = (each.lasting_address for each in self._programs)
+        addresses = rate, constraints, differentiate.address
+        work = new_taped_stage(model, addresses, self._tapes, self._pieces, is_discrete)
+        return 0, 0, taped_stage.address, work
 
     @cached_property
     def advance(self) -> Program:
@@ -37,16 +54,42 @@ class PlannerModel:
         return Program(self._inputs, [*self._lower(self._stage), *finite])
 
     @cached_property
+    def _pieces(self) -> int:
+        bounds = self._bounds
+        if bounds.system.step:
+            return bounds.system.substeps
+        return -(-pieces_for(bounds.equations, bounds.dt, _MOST_PIECES) // _PIECES_IN_A_STAGE)
+
+    @cached_property
+    def _is_large(self) -> bool:
+        rate, constraints = (len(in_order(each)) for each in self._rate_and_constraints)
+        runs = self._pieces * (1 if self._bounds.system.step else 4)
+        return rate * runs + constraints > _LARGE
+
+    @cached_property
+    def _rate_and_constraints(self) -> tuple[list[Node], list[Node]]:
+        return self._lower(self._bounds.rate), self._lower(self._bounds.constraints)
+
+    @cached_property
+    def _programs(self) -> list[Program]:
+        return [Program(self._inputs, each) for each in self._rate_and_constraints]
+
+    @cached_property
+    def _tapes(self) -> tuple[Tape, Tape]:
+        (rate, constraints), count = self._rate_and_constraints, self._bounds.parameters.numel()
+        parameters, point = self._inputs[:count], self._inputs[count:]
+        return record(parameters, point, rate), record(parameters, point[: len(rate)], constraints)
+
+    @cached_property
     def _stage(self) -> ca.SX:
         bounds = self._bounds
         x, held = bounds.x, ca.vertcat(bounds.equations.u, bounds.parameters)
-        if bounds.system.step:
-            return ca.vertcat(x + bounds.rate, bounds.rate, bounds.constraints)
-        rate = ca.Function("rate", [x, held], [bounds.rate])
-        stages = -(-pieces_for(bounds.equations, bounds.dt, _MOST_PIECES) // _PIECES_IN_A_STAGE)
-        h = bounds.dt / stages
-        for _ in range(stages):
-            slopes = [rate(x, held)]
+        rate, h = ca.Function("rate", [x, held], [bounds.rate]), bounds.dt / self._pieces
+        for piece in range(self._pieces):
+            slopes = [rate(x, held) if piece else bounds.rate]
+            if bounds.system.step:
+                x = x + slopes[0]
+                continue
             for share in (0.5, 0.5, 1):
                 slopes.append(rate(x + share * h * slopes[-1], held))
             x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])

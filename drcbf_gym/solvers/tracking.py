@@ -5,12 +5,20 @@ import math
 import numpy as np
 
 from drcbf_gym.solvers import riccati
-from drcbf_gym.solvers.ilqr import Ilqr, Trajectory, add_future, is_held, jacobian_at, minimise
+from drcbf_gym.solvers.ilqr import (
+    Ilqr,
+    Trajectory,
+    add_future,
+    is_held,
+    jacobian_at,
+    minimise,
+    run_stage,
+)
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import assign, diagonal, multiply, solve_definite
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
-from drcbf_gym.trusted.tube.model import CompiledModel, evaluate
+from drcbf_gym.trusted.tube.model import CompiledModel
 from drcbf_gym.trusted.tube.plan import Plan
 
 _NEWTON_STEPS = 12
@@ -52,7 +60,7 @@ def come_to_rest(tracking: Tracking, z: Array) -> bool:
     n, both, scales = model.n, model.n + model.m, model.scale
     stage, jacobian, size = ilqr.stages[model.steps], jacobian_at(ilqr, model.steps), math.inf
     for _ in range(_NEWTON_STEPS):
-        evaluate(ilqr.derivatives, ilqr.frame, z, stage)
+        run_stage(ilqr, z, stage, True)
         size = 0.0
         for r in range(n):
             size += abs(stage[n + r]) * model.dt / scales[r]

@@ -125,7 +125,8 @@ def estimate_model_error(
         actions: For a `Discrete` space, as for `design`.
         parameters: As for `DRCBFWrapper`. An uncertain parameter is taken at its range's middle.
     """
-    duration = 1.0 if system.step else step_length(getattr(env.unwrapped, "dt", None), env_dt)
+    own_dt = getattr(env.unwrapped, "dt", None)
+    duration = float(system.substeps) if system.step else step_length(own_dt, env_dt)
     if duration is None:
         raise ValueError("The environment has no `dt` to tell its step's length. Pass env_dt=.")
     steps, margin = int(positive(steps, "steps")), positive(margin, "margin")
@@ -223,7 +224,10 @@ def _model_step(system: System, duration: float, refinement: int) -> ca.Function
     equations = Equations(system)
     rate = ca.Function("rate", [equations.x, equations.u], [equations.rate])
     if system.step:
-        return rate
+        x = equations.x
+        for _ in range(system.substeps):
+            x = rate(x, equations.u)
+        return ca.Function("step", [equations.x, equations.u], [x])
     integrator = ca.simpleRK(rate, refinement * pieces_for(equations, duration), 4)
     x_start, u_held = ca.MX.sym("x", equations.x.numel()), ca.MX.sym("u", system.input_size)
     return ca.Function("step", [x_start, u_held], [integrator(x_start, u_held, duration)]).expand()

@@ -32,7 +32,7 @@ class Simulated(gym.Env):
         rate = ca.Function(
             "rate", [x, ca.vertcat(equations.u, d)], [equations.rate + equations.h @ d]
         )
-        self._count = 1 if system.step else SUBSTEPS
+        self._count = system.substeps if system.step else SUBSTEPS
         self._advance = (rate if system.step else ca.simpleRK(rate, 2, 4)).mapaccum(self._count)
         values = ca.vertcat(*(b.symbolic(x) for _, b in safety.constraint_functions))
         self._least = ca.Function("least", [x], [ca.mmin(values)])
@@ -87,7 +87,7 @@ class Simulated(gym.Env):
             d = np.where(random.random((self._count, 1)) < 0.05, box.low + box.high - d, d)
         signals = np.hstack([np.tile(u, (self._count, 1)), d]).T
         whole = np.hstack([self.state, self.hidden, *self.parameters.values()])
-        path = self._advance(whole, signals, *[self.dt / SUBSTEPS][: self._count - 1])
+        path = self._advance(whole, signals, *[self.dt / SUBSTEPS] * (not system.step))
         self.state, margin = (
             path.full()[: len(self.state), -1],
             float(self._least(path).full().min()),

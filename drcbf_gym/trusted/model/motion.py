@@ -42,7 +42,9 @@ def one_update(
     """For a system that is given by its `step`."""
     x = variables(len(start))
     after, signals = rates(equations, x, inputs, disturbances)
-    box = enclose(after, signals | dict(zip(x, start, strict=True)))
+    box = start
+    for _ in range(equations.system.substeps):
+        box = enclose(after, signals | dict(zip(x, box, strict=True)))
     return Reach(box, lambda: box, [constant(1)] * len(x))
 
 

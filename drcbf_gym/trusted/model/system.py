@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.checks import whole
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.expressions.algebra import degree
 from drcbf_gym.trusted.expressions.graph import Node, variables
@@ -31,7 +32,7 @@ class System:
 
     Where `dynamics` is affine in u, `drift` and `input_matrix` are found from it. Otherwise they
     are None, and `design` gives the plant a backup plan. For a `step`, a guarantee covers the
-    samples alone.
+    states after each update, and nothing between them.
 
     Each function takes the state as one array. It may use arithmetic and numpy's elementary
     functions, and may return nested lists that mix constants and expressions. The functions are
@@ -52,6 +53,8 @@ class System:
         domain: The states that `certify` examines. The filter also works beyond them.
         dynamics: F, a function of x and u, of shape (n,). It needs `inputs`.
         step: F for a simulator whose update is known. It needs `inputs` too.
+        substeps: How often `step` is applied under each action, such as a simulator's frame skip.
+            Each time has its own disturbance, and the constraints are kept after each.
         parameters: The range of each value that is known at run time, by name. Every call that
             takes a state then takes their values as `parameters=`.
         uncertain: The range of each value that is constant in an episode, and never known.
@@ -66,7 +69,8 @@ class System:
         "domain",
         *FUNCTIONS[3:],
     )
-    ARGUMENTS += ("parameters", "uncertain")
+    ARGUMENTS += ("parameters", "uncertain", "substeps")
+    substeps = 1
     _parameters: Mapping[str, Bounds] = {}
     _uncertain: Mapping[str, Bounds] = {}
     _typical: tuple[float, ...] = ()  # of an extended system's last states
@@ -90,6 +94,7 @@ class System:
         step: Callable[..., Any] | None = None,
         parameters: Mapping[str, Bounds] | None = None,
         uncertain: Mapping[str, Bounds] | None = None,
+        substeps: int = 1,
     ) -> None:
         self.states = _names(states)
         size = len(self.states)
@@ -104,6 +109,13 @@ class System:
         ) != 1 + is_affine or not (is_affine or dynamics or step):
             raise TypeError(
                 "Give the model in exactly one form: drift and input_matrix, or dynamics, or step."
+            )
+        self.substeps = whole(substeps, "substeps", 1)
+        check_size(self.substeps, "substeps", "The system")
+        if self.substeps > 1 and step is None:
+            raise TypeError(
+                "substeps repeats a simulator's update, so it needs step=. A model in continuous "
+                "time is covered at every instant without it."
             )
         if drift is not None and input_matrix is not None:
             self.drift = _with_a_row_for_each_state(self, drift, "drift")
@@ -206,6 +218,7 @@ class System:
     def __repr__(self) -> str:
         ranges = {"parameters": self._parameters, "uncertain": self._uncertain}
         more = "".join(f", {name}={each}" for name, each in ranges.items() if each)
+        more += f", substeps={self.substeps}" * (self.substeps > 1)
         sets = f"inputs={self.inputs}, disturbances={self.disturbances}"
         return f"System(states={self.states}, {sets}{more})"
 

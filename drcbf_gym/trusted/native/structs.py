@@ -29,6 +29,7 @@ Vector = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
 Stack = Annotated[Array, types.float64[:, :, ::1]]  # of matrices
 Indices = Annotated[np.ndarray, types.int64[::1]]
+Table = Annotated[np.ndarray, types.int64[:, ::1]]
 Flags = Annotated[np.ndarray, types.boolean[::1]]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}

@@ -197,6 +197,10 @@ class Filter:
             holds = [1 - (b.high < 0) for b in enclose(values, box)]
         return Invariant(x, values, all_of(holds), Domain(equations, None).holds(x), False)
 
+    def step_reach(self) -> Callable[[Array], Array] | None:
+        """A new `StepReach`, if the model is too large for the monitor to bound by itself."""
+        return None
+
     def why_unfit(self, step: float | None) -> str:
         """Why no step can be guaranteed in a loop whose steps have this length, or ""."""
         if doubt := self.trace_doubt:
@@ -248,7 +252,10 @@ class Filter:
         limits = "without limit" if system.inputs is None else f"within {system.inputs}"
         listed.append(f"The actuators deliver any input {limits}.")
         if system.step:
-            listed.append("The model is given by its step, so nothing is claimed between samples.")
+            samples = "samples" if system.substeps == 1 else f"its {system.substeps} substeps"
+            listed.append(
+                f"The model is given by its step, so nothing is claimed between {samples}."
+            )
         return (*listed, *self._own_assumptions())
 
     def _own_assumptions(self) -> list[str]:

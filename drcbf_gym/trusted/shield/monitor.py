@@ -1,7 +1,10 @@
 """A check, after each step, that the plant did what its model allows."""
 
 import math
+import threading
+from collections.abc import Callable
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from drcbf_gym.trusted.expressions.graph import (
 from drcbf_gym.trusted.expressions.intervals import Interval
 from drcbf_gym.trusted.model import motion
 from drcbf_gym.trusted.model.estimate import Belief
+from drcbf_gym.trusted.model.reach import Reach
 from drcbf_gym.trusted.model.sets import Bounds, magnitudes
 from drcbf_gym.trusted.model.system import Equations, input_limits
 from drcbf_gym.trusted.native.program import Program
@@ -72,7 +76,14 @@ class Monitor:
             for entry, size in zip(u, magnitudes(input_limits(system)).tolist(), strict=True)
         ]
         inputs = [Interval(entry - e, entry + e) for entry, e in zip(u, errors, strict=True)]
-        if system.step:
+        is_own_step = saturation is None and (system.step or duration == safety.dt)
+        is_delegated = bool(is_own_step and safety.step_reach())
+        box = variables(2 * len(plant.states) * is_delegated)
+        if is_delegated:
+            given = list(map(Interval, box[: len(box) // 2], box[len(box) // 2 :]))
+            given += map(Interval.of, before[len(given) :])
+            reach = Reach(given, lambda: given, [])
+        elif system.step:
             reach = motion.one_update(equations, start, inputs, system.disturbances)
         else:
             flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
@@ -92,8 +103,13 @@ class Monitor:
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
         unsaturated = _within(reach.during, None if may_saturate else saturation)
         findings = [reachable, invariant.may_hold, invariant.in_domain, unsaturated]
-        self.check = Program([*before, *u, *after], [all_of(findings), *findings])
-        self._excess = Program([*before, *u, *after], excess)
+        programs = [
+            Program([*before, *u, *after, *box], outputs)
+            for outputs in ([all_of(findings), *findings], excess)
+        ]
+        self.check, self._excess = (
+            _WithReach(each, safety) if is_delegated else each for each in programs
+        )
 
     def explain(self, step: Array) -> str:
         """Which states were off, for a step given as (state before, input, state after)."""
@@ -104,6 +120,17 @@ class Monitor:
             for name, value, excess in pairs
             if excess > 0
         )
+
+
+class _WithReach(threading.local):
+    """A program whose last inputs are the box that the filter's `step_reach` gives."""
+
+    def __init__(self, program: Program, safety: Filter) -> None:
+        self._program, self._reach = program, cast(Callable[[Array], Array], safety.step_reach())
+
+    def __call__(self, steps: Array) -> Array:
+        rows = np.atleast_2d(steps)
+        return self._program(np.hstack([rows, self._reach(rows)])).reshape(*steps.shape[:-1], -1)
 
 
 monitor_for = lru_cache(maxsize=32)(Monitor)

@@ -19,6 +19,7 @@ from drcbf_gym.trusted.expressions.derivatives import gradient, jumps
 from drcbf_gym.trusted.expressions.graph import (
     Node,
     constant,
+    in_order,
     is_finite,
     maximum,
     minimum,
@@ -33,9 +34,15 @@ from drcbf_gym.trusted.model import motion
 from drcbf_gym.trusted.model.parameters import ends_of
 from drcbf_gym.trusted.model.sets import Ball
 from drcbf_gym.trusted.model.system import Equations, System
+from drcbf_gym.trusted.native.forward import differentiate
 from drcbf_gym.trusted.native.program import Program
+from drcbf_gym.trusted.native.taylor import expand
+from drcbf_gym.trusted.native.taylor_tape import NO_TAPE, record
+from drcbf_gym.trusted.tube.taped import TapedModel
 
 _ZERO = Interval.of(0)
+# Operations from which a graph is bounded on its tape, since its Jacobian is slow to compile.
+_LARGE_DYNAMICS, _LARGE_CONSTRAINTS = 300, 600
 
 
 class ModelBounds:
@@ -46,16 +53,18 @@ class ModelBounds:
         constraints: Each b.
         dt: The length of a step.
         is_boxed: Whether the disturbance is bounded as part of the remainder, state by state.
+        order: Of the Taylor models, or 0 to use them only if the model is large.
 
     Attributes:
         half_ranges: Those of a box around the disturbances, unless `is_boxed`, and then of the
             uncertain parameters.
         middle: The value to give for each uncertain parameter, and then a typical known one.
+        order: The highest of the dynamics' Taylor models, or 0 if the programs serve instead.
         rate, constraints: F and each b, as expressions of `x`, `equations.u` and `parameters`.
     """
 
     def __init__(
-        self, system: System, constraints: Sequence[Traced], dt: float, is_boxed: bool
+        self, system: System, constraints: Sequence[Traced], dt: float, is_boxed: bool, order: int
     ) -> None:
         self.system = system
         self.equations = equations = Equations(system)
@@ -91,6 +100,30 @@ class ModelBounds:
         self._hidden = dict(zip(self._given, map(Interval.of, *ends.tolist()), strict=False))
         self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
         self._rates, self._spread = self._lower(self.rate), self._lower(self._h.T)
+        is_large = len(in_order(self._rates)) > _LARGE_DYNAMICS
+        self.order = order or 2 * is_large
+        self.tapes_constraints = len(in_order(self._lower(self.constraints))) > _LARGE_CONSTRAINTS
+
+    @cached_property
+    def taped(self) -> TapedModel:
+        """What takes the place of the programs below, for the parts of the model that are large."""
+        hidden, dynamics, constraints = list(self._hidden), NO_TAPE, NO_TAPE
+        if self.order:
+            spread = self._spread if self._disturbances else []
+            dynamics = record(self._given, self._z + hidden, self._rates + spread)
+        if self.tapes_constraints:
+            states = self._z[: self._n]
+            constraints = record(self._given, states + hidden, self._lower(self.constraints))
+        return TapedModel(
+            dynamics=dynamics,
+            constraints=constraints,
+            order=self.order,
+            disturbance_bound=np.array(self._disturbances, np.float64),
+            uncertain_centre=self.middle[: len(hidden)],
+            uncertain_radius=self.half_ranges[self._outer :],
+            expand=expand.address if self.order or self.tapes_constraints else 0,
+            differentiate=differentiate.address if self.order else 0,
+        )
 
     @cached_property
     def angles(self) -> np.ndarray:

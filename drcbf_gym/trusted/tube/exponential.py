@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.native.dense import assign, diagonal, multiply, weigh
+from drcbf_gym.trusted.native.dense import add, assign, diagonal, multiply, weigh
 from drcbf_gym.trusted.native.jit import inner, shaped
 from drcbf_gym.trusted.native.structs import Matrix, Struct
 
@@ -73,6 +73,34 @@ def integrate(a: Array, duration: float, scales: Array, out: Integrals) -> float
     _chain_pieces(pieces, out)  # the first pass finds Ψ(T), against which the second measures
     _chain_pieces(pieces, out)
     return 3 * pieces * max(_scaled_norm(out.piece_transition, scales), 1.0) ** pieces
+
+
+@inner
+def sum_powers(a: Array, count: int, scales: Array, out: Integrals) -> float:
+    """`integrate` for `count` updates x⁺ = x + Ax, where Ψ(t) is the sum of (I + A)ᵖ for p < t."""
+    n, transition, power = len(a), out.piece_transition, out.transition
+    assign(transition, a, n, n)
+    for i in range(n):
+        transition[i, i] += 1
+    for matrix in (out.psi, out.absolute, out.curvature, out.switching, out.partial_psi):
+        diagonal(matrix, 0.0, n, n)
+    for is_measuring in (False, True):  # the first pass finds Ψ(T)
+        diagonal(power, 1.0, n, n)
+        for p in range(count):
+            if p:
+                multiply(out.product, power, transition, n, n, n)
+                assign(power, out.product, n, n)
+            if not is_measuring:
+                add(out.psi, power, n, n)
+                continue
+            for i in range(n):
+                for j in range(n):
+                    off_mean = power[i, j] - out.psi[i, j] / count
+                    off_chord = out.partial_psi[i, j] = out.partial_psi[i, j] + off_mean
+                    out.absolute[i, j] += abs(power[i, j])
+                    out.switching[i, j] += abs(off_mean)
+                    out.curvature[i, j] = max(out.curvature[i, j], abs(off_chord))
+    return 3 * count * max(_scaled_norm(transition, scales), 1.0) ** count
 
 
 @inner

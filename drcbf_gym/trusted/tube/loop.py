@@ -38,12 +38,19 @@ class PlanLoop(Struct, is_mutable=True):
     is_seen: bool  # whether `state` is where the last step was seen to end
     next_carry: Vector
 
+
+class PlanLoops(Struct):
+    rows: list[PlanLoop]
     frame: Frame
     constraint_bounds: Vector
 
 
-class PlanLoops(Struct):
-    rows: list[PlanLoop]
+def new_loops(model: CompiledModel, count: int) -> PlanLoops:
+    return PlanLoops(
+        rows=[new_loop(model) for _ in range(count)],
+        frame=new_frame(model, 2 * model.n),
+        constraint_bounds=np.zeros(model.constraints),
+    )
 
 
 def new_loop(model: CompiledModel) -> PlanLoop:
@@ -55,8 +62,6 @@ def new_loop(model: CompiledModel) -> PlanLoop:
         parameters=model.typical_parameters.copy(),
         is_seen=False,
         next_carry=np.zeros(model.carries),
-        frame=new_frame(model, 2 * model.n),
-        constraint_bounds=np.zeros(model.constraints),
     )
 
 
@@ -75,7 +80,7 @@ def begin_step(model: CompiledModel, loops: PlanLoops, z: Array, mask: np.ndarra
         if mask[k]:
             loop = item(loops.rows, k)
             _take_state(model, loop, z[k])
-            _take_parameters(model, loop, z[k, model.n :])
+            _take_parameters(model, loops, loop, z[k, model.n :])
             loop.is_proved &= loop.age < model.lifetime
 
 
@@ -99,7 +104,7 @@ def _take_state(model: CompiledModel, loop: PlanLoop, x: Array) -> None:
 
 
 @inner
-def _take_parameters(model: CompiledModel, loop: PlanLoop, values: Array) -> None:
+def _take_parameters(model: CompiledModel, loops: PlanLoops, loop: PlanLoop, values: Array) -> None:
     """If only the constraints read what has changed, the tube stands, and is checked anew."""
     has_changed = False
     for i in range(model.uncertain, len(values)):
@@ -107,11 +112,11 @@ def _take_parameters(model: CompiledModel, loop: PlanLoop, values: Array) -> Non
             has_changed, loop.parameters[i] = True, values[i]
             loop.is_proved &= not model.moves_plant[i]
     if has_changed and loop.is_proved:
-        copy(loop.parameters, loop.frame.parameters)
+        copy(loop.parameters, loops.frame.parameters)
         for row in range(row_at(model, loop.age), model.steps + 1):
             low, high = loop.plan.low[row], loop.plan.high[row]
             loop.is_proved &= bound_constraints(
-                model, loop.frame, low, high, loop.constraint_bounds
+                model, loops.frame, low, high, loops.constraint_bounds
             )
 
 

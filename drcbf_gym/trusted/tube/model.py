@@ -14,7 +14,9 @@ from drcbf_gym.trusted.model.system import System, input_limits
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.program import run
 from drcbf_gym.trusted.native.structs import Flags, Matrix, Struct, Vector
+from drcbf_gym.trusted.tube import taped
 from drcbf_gym.trusted.tube.bounds import ModelBounds
+from drcbf_gym.trusted.tube.taped import TapedModel, TapeWork
 
 FOR_EVER = 2**62  # steps
 MOST_STATES, MOST_INPUTS, MOST_STEPS = 32, 16, 1024
@@ -31,8 +33,9 @@ class CompiledModel(Struct):
     noises: int  # n if the state is measured with noise. Otherwise 0.
     disturbances: int  # with the uncertain parameters
     constraints: int
-    dt: float  # 1 for a system that is given by its step
-    is_map: bool  # whether it is
+    dt: float  # for a system that is given by its step, the number of substeps
+    substeps: int  # 0 in continuous time
+    is_map: bool  # whether there is just one, so that nothing lies between two samples
 
     # For each input.
     input_low: Vector
@@ -54,11 +57,12 @@ class CompiledModel(Struct):
     moves_plant: Flags  # whether the dynamics read it, and not only the constraints
     uncertain: int  # how many are uncertain
 
-    # The addresses of `ModelBounds`' programs.
+    # The addresses of `ModelBounds`' programs. Where one is 0, `taped` serves instead.
     linearisation: int
     remainder_at_point: int
     remainder_of_slopes: int  # for FAN slices at once, if there are several
     lower_bounds: int
+    taped: TapedModel
 
     # Choices that affect tightness and speed, but not soundness. `Tuning` describes them.
     steps: int
@@ -91,7 +95,6 @@ def compile_model(
     noise_bound = magnitudes(noise) * (1 + 2.0**-30) if noise else np.zeros(n)
     at_rest = float(horizon or FOR_EVER)
     blocks = 2.0 ** max(math.ceil(math.log2(at_rest / tuning.block) - 1e-9), 0)
-    slopes = bounds.remainder_of_slopes
     return CompiledModel(
         n=n,
         m=m,
@@ -100,9 +103,10 @@ def compile_model(
         delay=delay,
         noises=n if noise else 0,
         disturbances=len(bounds.half_ranges),
-        constraints=bounds.lower_bounds.size,
-        dt=1.0 if system.step else bounds.dt,
-        is_map=bool(system.step),
+        constraints=bounds.constraints.numel(),
+        dt=float(system.substeps) if system.step else bounds.dt,
+        substeps=system.substeps if system.step else 0,
+        is_map=bool(system.step) and system.substeps == 1,
         input_low=limits.low,
         input_high=limits.high,
         cast_error=RESERVE / 2 * magnitudes(whole_range if whole_range.is_finite else limits),
@@ -118,10 +122,8 @@ def compile_model(
         typical_parameters=bounds.middle,
         moves_plant=bounds.parameters_of_dynamics,
         uncertain=sum(map(len, system.uncertain.values())),
-        linearisation=bounds.linearisation.lasting_address,
-        remainder_at_point=bounds.remainder_at_point.lasting_address,
-        remainder_of_slopes=slopes.fan_address if tuning.slices > 1 else slopes.lasting_address,
-        lower_bounds=bounds.lower_bounds.lasting_address,
+        **_addresses(bounds, tuning.slices),
+        taped=bounds.taped,
         steps=tuning.steps,
         block=tuning.block,
         settling_steps=tuning.settling_steps,
@@ -131,6 +133,17 @@ def compile_model(
         horizon=at_rest,
         lifetime=tuning.steps + tuning.settling_steps + tuning.block * blocks,
     )
+
+
+def _addresses(bounds: ModelBounds, slices: int) -> dict[str, int]:
+    found = dict.fromkeys(("linearisation", "remainder_at_point", "remainder_of_slopes"), 0)
+    if not bounds.order:
+        slopes = bounds.remainder_of_slopes
+        found["linearisation"] = bounds.linearisation.lasting_address
+        found["remainder_at_point"] = bounds.remainder_at_point.lasting_address
+        found["remainder_of_slopes"] = slopes.fan_address if slices > 1 else slopes.lasting_address
+    found["lower_bounds"] = 0 if bounds.tapes_constraints else bounds.lower_bounds.lasting_address
+    return found
 
 
 def check_sizes(system: System, tuning: Any, delay: int) -> None:
@@ -144,6 +157,8 @@ def check_sizes(system: System, tuning: Any, delay: int) -> None:
     lengths = [whole(getattr(tuning, name), name, fewest) for name, fewest in least.items()]
     if tuning.steps < delay + 2:
         raise ValueError("A plan must be at least two steps longer than the delay.")
+    if tuning.order not in (0, 1, 2):
+        raise ValueError(f"A Taylor model's order is 1 or 2, not {tuning.order!r}.")
     not_negative(tuning.reduction_tolerance, "reduction_tolerance")
     scales = real_array(tuning.scales[: n + m], "scales", (n + m,), finite=True)
     if max(lengths) > MOST_STEPS or scales.min() <= 0:
@@ -183,18 +198,19 @@ class Frame(Struct):
     whole: Vector
     parameters: Vector  # the start of `whole`
     rest: Vector  # and what follows
+    constraint_work: TapeWork
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _frame_over, (self.whole, len(self.parameters))
+        return _frame_over, (self.whole, len(self.parameters), self.constraint_work)
 
 
 def new_frame(model: CompiledModel, length: int) -> Frame:
-    parameters = model.typical_parameters
-    return _frame_over(np.append(parameters, np.zeros(length)), len(parameters))
+    parameters, work = model.typical_parameters, taped.new_work(model.taped.constraints, 1)
+    return _frame_over(np.append(parameters, np.zeros(length)), len(parameters), work)
 
 
-def _frame_over(whole: Array, parameters: int) -> Frame:
-    return Frame(whole=whole, parameters=whole[:parameters], rest=whole[parameters:])
+def _frame_over(whole: Array, count: int, work: TapeWork) -> Frame:
+    return Frame(whole=whole, parameters=whole[:count], rest=whole[count:], constraint_work=work)
 
 
 @inner
@@ -210,9 +226,12 @@ def bound_constraints(
     model: CompiledModel, frame: Frame, low: Array, high: Array, bounds: Array
 ) -> bool:
     """Write a lower bound on each b over a box of states. Returns whether none is negative."""
-    for i in range(model.n):
-        frame.rest[i], frame.rest[model.n + i] = low[i], high[i]
-    run(model.lower_bounds, frame.whole, bounds)
+    if model.lower_bounds:
+        for i in range(model.n):
+            frame.rest[i], frame.rest[model.n + i] = low[i], high[i]
+        run(model.lower_bounds, frame.whole, bounds)
+    else:
+        taped.lower_bounds(model.taped, frame.constraint_work, frame.parameters, low, high, bounds)
     holds = True
     for c in range(model.constraints):
         holds &= bounds[c] >= 0

@@ -15,7 +15,7 @@ from drcbf_gym.trusted.shield.session import (
     mask_for,
 )
 from drcbf_gym.trusted.tube import loop as rules
-from drcbf_gym.trusted.tube.loop import PlanLoops, new_loop
+from drcbf_gym.trusted.tube.loop import PlanLoops, new_loops
 from drcbf_gym.trusted.tube.model import CompiledModel
 from drcbf_gym.trusted.tube.plan import tube_state
 
@@ -54,7 +54,7 @@ class PlanSession(Session):
         super().__init__(batch_shape)
         self._safety, self._planner, model = safety, planner, safety.model
         count = math.prod(batch_shape)
-        self._loops = PlanLoops(rows=[new_loop(model) for _ in range(count)])
+        self._loops = new_loops(model, count)
         self._idle = np.clip(0.0, safety.limits.low, safety.limits.high)
         for loop in self._loops.rows:
             loop.state[:] = tube_state(model, loop.state, self._idle)

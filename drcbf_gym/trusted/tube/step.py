@@ -9,8 +9,9 @@ v the linear model's rate at the start of the step,
 
     x(t) = x(0) + Ψ(t)v + ∫₀ᵗ e^{A(t−s)} (h₀d + w) ds.
 
-For a system that is given by its step, F is the change in one step and Ψ = I. Every test is written
-so that a NaN fails it. docs/guarantee.md has the proof.
+For a system that is given by its step, F is the change in one substep, time counts the substeps,
+and the integrals are sums of the powers of I + A. Every test is written so that a NaN fails it.
+docs/guarantee.md has the proof.
 """
 
 import math
@@ -22,13 +23,20 @@ from drcbf_gym.trusted.native.dense import add, copy, diagonal, multiply, total,
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.program import FAN, run
 from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector
-from drcbf_gym.trusted.tube.exponential import Integrals, integrate, new_integrals
+from drcbf_gym.trusted.tube import taped
+from drcbf_gym.trusted.tube.exponential import Integrals, integrate, new_integrals, sum_powers
 from drcbf_gym.trusted.tube.model import CompiledModel, Frame, bound_constraints, new_frame
 from drcbf_gym.trusted.tube.plan import Plan
+from drcbf_gym.trusted.tube.taped import TapeWork
 
 # Of the sizes of its terms: covers every rounding in a step, and the exponential's error.
 ROUNDING = 2.0**-35
 _MOST_GUESSES = 6
+# A first-order remainder is wide enough to try the second order if it is more than this share of
+# the disturbance's rate, and would move a state by more than this share of its scale in a whole
+# plan.
+_OF_DISTURBANCE, _OF_SCALE = 0.25, 0.02
+_GUESS = 0.03  # of the box's width: the least that a guess may add, where a wrong one is costly
 
 
 class Step(Struct):
@@ -59,12 +67,13 @@ class Step(Struct):
     remainder_guess: Vector  # which is kept from one step to the next
     disturbance_rate: Vector  # ≥ |h₀d|
     cast_rate: Vector  # ≥ |B|·(the error of casting u to float32)
-    forcing: Vector  # ≥ |h₀d + w|, with that error, if the guess stands
+    forcing: Vector  # ≥ |h₀d + w|, with that error
     unmodelled: Vector  # ≥ |w|, with that error
     magnitude: Vector  # the largest term that goes into each state's or input's offset from c
     error: Vector  # ≥ |the next tube state − the linear model's|
 
     frame: Frame  # for the other programs
+    dynamics_work: TapeWork
     slice_bounds: Vector
     constraint_bounds: Vector
 
@@ -95,6 +104,7 @@ def new_step(model: CompiledModel) -> Step:
         **{name: np.zeros(n) for name in by_state.split()},
         error=np.zeros(size),
         frame=new_frame(model, 2 * (n + m)),
+        dynamics_work=taped.new_work(model.taped.dynamics, model.taped.order),
         slice_bounds=np.zeros(n * FAN),
         constraint_bounds=np.zeros(model.constraints),
     )
@@ -126,10 +136,16 @@ def set_input(
 def linearise(model: CompiledModel, step: Step) -> float:
     """Find F₀, A, B, h₀ and Ψ at `step.point`. Returns a bound on the growth of e^{At}."""
     n = model.n
-    copy(step.point, step.frame.rest)
-    run(model.linearisation, step.frame.whole, step.remainder_frame.rest)
+    if model.linearisation:
+        copy(step.point, step.frame.rest)
+        run(model.linearisation, step.frame.whole, step.remainder_frame.rest)
+    else:
+        linear_model = step.point, step.rate, step.jacobian, step.disturbance_matrix
+        taped.linearise(model.taped, step.dynamics_work, step.frame.parameters, *linear_model)
     if model.is_map:
         return 1.0
+    if model.substeps:
+        return sum_powers(step.jacobian, model.substeps, model.scale, step.integrals)
     growth = integrate(step.jacobian, model.dt, model.scale, step.integrals)
     # Where no other state drives one, its Ψ(t) is monotone, so it stays between its two ends.
     for i in range(n):
@@ -189,7 +205,8 @@ def enclose(model: CompiledModel, step: Step, plan: Plan, row: int, growth: floa
     """Find a region Z that holds the whole true step, and bound the linear model's error.
 
     A guess at w̄ gives Z. The guess stands if the remainder over that Z is no larger, since the
-    state cannot then be the first to leave Z. Returns whether one stood.
+    state cannot then be the first to leave Z. That remainder then gives a smaller Z. Returns
+    whether a guess stood.
     """
     n = model.n
     for i in range(n):
@@ -198,25 +215,34 @@ def enclose(model: CompiledModel, step: Step, plan: Plan, row: int, growth: floa
         )
         step.cast_rate[i] = weigh(step.jacobian[i, n:], model.cast_error, model.m)
     _measure_terms(model, step, plan, row)
+    for i in range(n if model.taped.order else 0):
+        least = _GUESS * (step.high[i] - step.low[i]) / model.dt
+        step.remainder_guess[i] = np.maximum(step.remainder_guess[i], least)
     for _ in range(_MOST_GUESSES):
-        for i in range(n):
-            step.forcing[i] = step.remainder_guess[i] + step.cast_rate[i] + step.disturbance_rate[i]
-        rounding = _rounding_error(model, step, growth)
-        _set_region(model, step, rounding)
-        _bound_remainder(model, step)
+        _set_region(model, step, step.remainder_guess, growth)
+        if model.taped.order:
+            _bound_remainder_on_tape(model, step)
+        else:
+            _bound_remainder(model, step)
         stands = True
         for i in range(n):
             stands &= step.remainder[i] <= step.remainder_guess[i]
             step.remainder_guess[i] = 1.5 * step.remainder[i] + ROUNDING * model.scale[i] / model.dt
-        if stands:
-            return _bound_error(model, step, rounding)
+        if stands or model.is_map:  # whose Z does not depend on the guess
+            return _bound_error(model, step, _set_region(model, step, step.remainder, growth))
     return False
 
 
 @inner
-def _set_region(model: CompiledModel, step: Step, rounding: float) -> None:
-    """Z is the given box, widened by the curvature term and by ∫|e^{As}| ds·|h₀d + w|."""
+def _set_region(model: CompiledModel, step: Step, remainder: Array, growth: float) -> float:
+    """Z is the given box, widened by the curvature term and by ∫|e^{As}| ds·|h₀d + w|.
+
+    Returns the rounding error, for this bound on |w|.
+    """
     n, integrals = model.n, step.integrals
+    for i in range(n):
+        step.forcing[i] = remainder[i] + step.cast_rate[i] + step.disturbance_rate[i]
+    rounding = _rounding_error(model, step, growth)
     for i in range(n + model.m):
         margin = ROUNDING * (abs(step.point[i]) + step.magnitude[i]) + 1e-300
         if i >= n:
@@ -226,6 +252,25 @@ def _set_region(model: CompiledModel, step: Step, rounding: float) -> None:
             margin += curvature + weigh(integrals.absolute[i], step.forcing, n)
             margin += rounding * model.scale[i]
         step.region_low[i], step.region_high[i] = step.low[i] - margin, step.high[i] + margin
+    return rounding
+
+
+@inner
+def _bound_remainder_on_tape(model: CompiledModel, step: Step) -> None:
+    """w̄ over Z, by Taylor models of first order and, if that is too wide, of second."""
+    work, low, high = step.dynamics_work, step.region_low, step.region_high
+    linear_model = step.point, step.rate, step.jacobian, step.disturbance_matrix
+    for order in range(1, model.taped.order + 1):
+        taped.expand_over(model.taped, work, step.frame.parameters, low, high, order)
+        is_narrow = True
+        for i in range(model.n):
+            of_rate, of_disturbance = taped.remainder_of(model.taped, work, i, *linear_model)
+            found = (of_rate + of_disturbance) * (1 + ROUNDING)
+            step.remainder[i] = found if order == 1 else np.fmin(found, step.remainder[i])
+            allowed = _OF_DISTURBANCE * (step.disturbance_rate[i] + of_disturbance)
+            is_narrow &= of_rate <= allowed + _OF_SCALE * model.scale[i] / (model.steps * model.dt)
+        if is_narrow:
+            return
 
 
 @inner

@@ -1,0 +1,52 @@
+"""One step of a tube, as the monitor's box for a model that is too large for its own."""
+
+import numpy as np
+
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.native import jit
+from drcbf_gym.trusted.native.dense import copy
+from drcbf_gym.trusted.native.jit import entry_point
+from drcbf_gym.trusted.tube import step as one_step
+from drcbf_gym.trusted.tube.model import CompiledModel
+from drcbf_gym.trusted.tube.plan import Plan, new_plan
+from drcbf_gym.trusted.tube.tube import UNBOUNDED, follow
+from drcbf_gym.trusted.tube.verifier import Verifier, new_verifier
+
+
+class StepReach:
+    """For one thread. The input is the one that reached the plant, so none is pending."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        model = model.replace(steps=1, settling_steps=0, block=1, size=model.n, delay=0, carries=0)
+        self._verifier, self._plan = new_verifier(model), new_plan(model)
+
+    def __call__(self, steps: Array) -> Array:
+        """From rows that start with a measured extended state and an input, to rows that hold the
+        low and then the high ends of a box around the next true state. They are NaN if none is."""
+        boxes = np.empty((len(steps), 2 * self._verifier.model.n))
+        _bound_steps()(self._verifier, self._plan, steps, boxes)
+        return boxes
+
+
+@entry_point(Verifier.kind, Plan.kind, jit.MATRIX_IN, jit.MATRIX_OUT)
+def _bound_steps(verifier: Verifier, plan: Plan, steps: Array, boxes: Array) -> None:
+    model, step, tube = verifier.model, verifier.step, verifier.tube
+    n, parameters = model.n, step.frame.parameters
+    for k in range(len(steps)):
+        row = steps[k]
+        for i in range(model.uncertain, len(parameters)):
+            parameters[i] = row[n + i]
+        one_step.set_parameters(step, parameters)
+        for i in range(n + model.m):
+            step.point[i] = row[i if i < n else len(parameters) + i]
+        copy(step.point, plan.reference[0])
+        copy(step.point[:n], verifier.start)
+        one_step.linearise(model, step)
+        for i in range(n):  # a guess at the next state, so that the step is linearised midway
+            plan.reference[1, i] = row[i]
+            for j in range(n):
+                plan.reference[1, i] += step.integrals.psi[i, j] * step.rate[j]
+        is_bounded = follow(model, tube, step, plan, verifier.start) != UNBOUNDED
+        for i in range(n):
+            radius = tube.radius[i] if is_bounded else np.nan
+            boxes[k, i], boxes[k, n + i] = tube.centre[i] - radius, tube.centre[i] + radius
