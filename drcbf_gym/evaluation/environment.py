@@ -182,7 +182,13 @@ class Constraints:
         """
         state, values = self.read_state(), []
         with np.errstate(all="ignore"):
-            for _, b in self.safety.constraint_functions:
+            for name, b in self.safety.constraint_functions:
+                if b.is_detached and not by_snapshots:
+                    raise ValueError(
+                        f"The constraint {name!r} reads an environment's attributes, but its "
+                        "filter was copied without its wrapper, so violations cannot be measured. "
+                        "Pass the wrapped environment, or a function that builds both."
+                    )
                 padded = np.zeros(b.state_size)  # no constraint reads an observer's states
                 padded[: len(state)] = state
                 values.append(np.asarray((b if by_snapshots else b.original or b)(padded)).item())

@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import binom
 
 from drcbf_gym import HOCBF
+from drcbf_gym.envs import SafetyTask
 from drcbf_gym.evaluation import evaluate, replay, runner
 from drcbf_gym.evaluation.report import notes
 from drcbf_gym.evaluation.results import upper_bound
@@ -178,11 +179,26 @@ def closing_in():
     return puck(env=env, b=lambda x: env.wall - x[0])
 
 
-@pytest.mark.parametrize("given", ["function"])
+@pytest.mark.parametrize("given", ["function", "env"])
 @pytest.mark.parametrize("jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_violations_are_measured_by_the_users_function_and_not_by_its_snapshot(given, jobs):
     method = measured(closing_in if given == "function" else closing_in(), episodes=2, jobs=jobs)
     assert method["violations"] == method["steps_not_guaranteed"] == 100
+
+
+class Holder(ClosingIn):
+    def __init__(self):
+        super().__init__()
+        self.safety = puck(b=lambda x: self.wall - x[0]).safety_filter
+
+    def safety_task(self):
+        return SafetyTask(self.safety, state="x")
+
+
+def test_a_copy_whose_constraint_has_lost_its_env_is_refused_and_not_called_safe():
+    assert measured(Holder)["violations"] == 50
+    with pytest.raises(ValueError, match="violations cannot be measured"):
+        measured(Holder())
 
 
 def test_none_alone_has_the_envs_own_starts():
