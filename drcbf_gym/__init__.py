@@ -60,7 +60,7 @@ __all__ = [
 register_envs()
 
 # CasADi and numba take half a second to load, which `drcbf-gym --help` should not wait for.
-_PACKAGES = ("agents", "envs", "evaluation", "wrappers")
+_PACKAGES = ("agents", "envs", "evaluation", "robots", "wrappers")
 _LAZY = {name: f"drcbf_gym.filters:{name}" for name in __all__}
 _LAZY |= {name: f"drcbf_gym.synthesis:{name}" for name in ("certify", "design", "tune")}
 _LAZY |= {name: f"drcbf_gym.{name}:" for name in _PACKAGES}
