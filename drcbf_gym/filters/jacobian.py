@@ -85,7 +85,8 @@ def _null_space(qp: BarrierQP, x: Array, u: Array, action: Array) -> Array:
     free = directions * (singular <= _DEPENDENT)[..., None]
 
     ignores_proposal = ((offset == -np.inf) & ((authority == 0) | (not limits.is_finite))).any(1)
-    if qp.switch is not None:  # it is also flown as a best effort, under other statuses
+    # An escape is also flown as a best effort, under other statuses.
+    if qp.switch is not None or qp.can_stand_still:
         ignores_proposal |= (np.abs(action - y) > _SAME * size).any(axis=1)
     free[ignores_proposal] = 0
     return free.transpose(0, 2, 1) @ free

@@ -227,6 +227,8 @@ class SafetyFilter(BarrierFilter):
             )
         if self._escape is not None:
             return qp_certificate.of_escape(self, self._escape, time_limit, progress)
+        if self.qp.can_stand_still and (proof := qp_certificate.by_standing_still(self)):
+            return proof
         return qp_certificate.within(self, self.proof_domain.finite_box(), time_limit, progress)
 
     def _own_assumptions(self) -> list[str]:
@@ -239,6 +241,8 @@ class SafetyFilter(BarrierFilter):
             listed.append(
                 f"A state with no limit stays within ±{FAR / 2:g}, where it is predicted."
             )
+        if self.qp.can_stand_still:
+            return ["The state starts in the safe set."]
         if escape is None:
             return listed + super()._own_assumptions()
         listed.append("The state starts in the escape's safe set.")

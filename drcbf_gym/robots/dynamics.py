@@ -178,7 +178,7 @@ def _link_inertias(model: mujoco.MjModel, tree: Tree, shares: Array) -> list[Ine
     links = [Inertia(0.0, _ZERO, [_ZERO] * 3)] * len(tree)
     for body, frame in tree.bodies.items():
         if frame.joint != WORLD:
-            tensor: list[Vector] = np.diag(shares[body] * model.body_inertia[body]).tolist()
+            tensor = np.diag(shares[body] * model.body_inertia[body]).tolist()
             own = Inertia(float(shares[body] * model.body_mass[body]), _ZERO, tensor)
             centre = frame.then(rotation_of(model.body_iquat[body]), model.body_ipos[body])
             own = own.placed(centre.rotation, centre.origin.tolist())
@@ -192,7 +192,7 @@ def _link_inertias(model: mujoco.MjModel, tree: Tree, shares: Array) -> list[Ine
 
 
 def _split(joint: Joint, link: Inertia) -> tuple[Inertia, Inertia]:
-    tensor = np.array(link.tensor)
+    tensor: Array = np.array(link.tensor)
     if not joint.is_hinge:
         return link._replace(tensor=[_ZERO] * 3), Inertia(0.0, _ZERO, link.tensor)
     symmetric = np.diag([tensor[1, 1], tensor[1, 1], 0.0])

@@ -11,6 +11,7 @@ from drcbf_gym.synthesis.backup_tuning import Tuner
 from drcbf_gym.synthesis.gain_search import GainSearch, Problem
 from drcbf_gym.synthesis.progress import Report
 from drcbf_gym.synthesis.starts import Starts
+from drcbf_gym.synthesis.velocity import velocity_filter
 from drcbf_gym.trusted.barrier.barriers import KDRCBF
 from drcbf_gym.trusted.checks import positive, whole
 from drcbf_gym.trusted.errors import DesignError
@@ -73,6 +74,9 @@ def design(
     named = _named(constraints, system)
     noise, delay = checked_noise(noise, len(system.states)), checked_delay(delay)
     table = None if actions is None else checked_actions(actions, system)
+    is_plain = not (noise or delay or system.uncertain) and table is None
+    if is_plain and (safety := velocity_filter(system, named, dt, starts)):
+        return safety
     with Report("design", time_limit, progress) as report:
         tuner = Tuner(system, named, dt, table, horizon, report, noise, delay)
         wanted = None if starts is None else Starts(tuner.draft, starts)

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 import pybullet_data
 
+RANDOM = np.random.default_rng(0)  # which starts afresh in each test
 DATA = Path(pybullet_data.getDataPath())
 IIWA, PANDA = DATA / "kuka_iiwa/model.urdf", DATA / "franka_panda/panda.urdf"
 

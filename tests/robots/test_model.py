@@ -49,7 +49,7 @@ def test_a_step_is_the_environments(name):
     for x, u in draws(robot, 20, share=0.3):
         put(env, robot, x)
         env.step(u)
-        for _ in range(env.frame_skip):
+        for _ in range(robot.system.substeps):
             x = robot.system.step(np.append(x, u))
         if not env.data.qfrc_constraint[: len(robot.joints)].any():
             compared += 1
@@ -58,7 +58,7 @@ def test_a_step_is_the_environments(name):
 
 
 def test_the_pushers_step_is_short():
-    assert Robot.from_env(gym.make("Pusher-v5")).system.step.symbolic.n_nodes() < 2000
+    assert Robot.from_env(gym.make("Pusher-v5")).system.step.symbolic.n_nodes() < 1000
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -16,6 +16,7 @@ from drcbf_gym.trusted.barrier.gains import value_and_slope
 from drcbf_gym.trusted.barrier.sampled import Constraint, SampledBarrier, Step
 from drcbf_gym.trusted.barrier.smoothness import Smoothness
 from drcbf_gym.trusted.barrier.switching import Switch
+from drcbf_gym.trusted.barrier.velocity import StraightStep, is_velocity_commanded, unless_clear
 from drcbf_gym.trusted.expressions.graph import (
     Node,
     all_of,
@@ -37,6 +38,7 @@ from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.trusted.shield.filter import NO_STEP_LENGTH, constraint_roles
 from drcbf_gym.trusted.shield.snapshot import ESCAPE_ACTION
 
+_FEW_INPUTS = 4
 _BLIND = 0.25  # of the range of the input's effect: the share of it that a box must hide
 
 
@@ -88,6 +90,13 @@ class BarrierQP:
             for chain, smoothness in zip(self.chains, self._smoothness, strict=True)
             if dt is not None
         ]
+        is_still = bool(
+            dt and self.is_exact and not escape and is_velocity_commanded(self.equations)
+        )
+        self.straight = self._straight_constraints() if is_still else {}
+        # Whether an input of 0 serves where the QP has no answer. A small plant that is no linkage
+        # is better served by a proof that the QP always has one.
+        self.can_stand_still = is_still and bool(self.straight or len(self.limits) > _FEW_INPUTS)
         self.may_rest = any(each.must_rest for each in self.sampled)
         self._pieces = 1 if dt is None else motion.pieces_for(self.equations, dt)
         self.quick_constraints = self._constraints(self._pieces)
@@ -252,7 +261,26 @@ class BarrierQP:
     def _constraints(self, pieces: int) -> list[Constraint]:
         if self.dt is None:
             return list(map(self._continuous, self.chains))
-        return [barrier.first_order(step) for barrier, step in self.steps(pieces=pieces)]
+        found = []
+        for i, (barrier, step) in enumerate(self.steps(pieces=pieces)):
+            constraint = self.straight.get(i) or barrier.first_order(step)
+            is_varying = not all(g.is_point for g in constraint.coefficients)
+            if self.can_stand_still and is_varying and i not in self.straight:
+                box = dict(zip(self.x, step.reach.during, strict=True))
+                constraint = unless_clear(constraint, self.levels[i][0], box)
+            found.append(constraint)
+        return found
+
+    def _straight_constraints(self) -> dict[int, Constraint]:
+        """By the barrier's number, for those whose curvature has a bound."""
+        assert self.dt is not None
+        step = StraightStep(self.equations, self.x, self.dt)
+        found = {
+            i: step.constraint(levels[0], sampled.decay)
+            for i, (levels, sampled) in enumerate(zip(self.levels, self.sampled, strict=True))
+            if self.chains[i].margin.is_zero()
+        }
+        return {i: constraint for i, constraint in found.items() if constraint}
 
     def _continuous(self, chain: Chain) -> Constraint:
         allowance, _ = value_and_slope(chain.last_gain, chain.levels[-1], self.equations.x)
@@ -265,7 +293,8 @@ class BarrierQP:
         A box that reaches past an obstacle's centre holds coefficients of both signs. No input is
         then sure to help, and the least violating one would stand still for ever.
         """
-        if self.dt is None or all(g.is_point for g in constraint.coefficients):
+        is_sharp = owner in self.straight or all(g.is_point for g in constraint.coefficients)
+        if self.dt is None or is_sharp:
             return constraint
         here = [Interval.of(each) for each in self.sampled[owner].coefficients]
         ends = list(zip(self.limits.low.tolist(), self.limits.high.tolist(), strict=True))

@@ -19,11 +19,12 @@ from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import Domain
 from drcbf_gym.trusted.model.parameters import Values, joined
 from drcbf_gym.trusted.native.builtin import as_builtin
-from drcbf_gym.trusted.native.program import Program
+from drcbf_gym.trusted.native.program import RUNS_TO_COMPILE, Program
 from drcbf_gym.trusted.shield.filter import Filter, Invariant
 from drcbf_gym.trusted.shield.session import (
     CORRECTED,
     ESCAPE,
+    INFEASIBLE,
     NOT_FINITE,
     STATUSES,
     UNCHANGED,
@@ -34,6 +35,7 @@ from drcbf_gym.trusted.shield.session import (
 
 _STATUSES = tuple(STATUSES)
 _IS_SAFE = np.isin(range(len(STATUSES)), (UNCHANGED, CORRECTED, ESCAPE))
+_MOST_DIRECT_ROWS = 128
 _FLOAT64 = np.dtype(np.float64)
 _new_tuple = tuple.__new__  # skips the named tuple's own constructor
 
@@ -55,8 +57,8 @@ class BarrierFilter(Filter):
     """The part of `SafetyFilter` that its guarantee rests on.
 
     An action comes from the first of these that has an answer: the direct program, the solver on
-    the quick constraints or within a tight filter's boxes, and the solver on the careful ones. An
-    escape's switch then has the last word.
+    the quick constraints or within a tight filter's boxes, and the solver on the careful ones. A
+    velocity-commanded plant that still has none stands still. An escape's switch has the last word.
 
     Attributes:
         qp: The constraints.
@@ -65,9 +67,11 @@ class BarrierFilter(Filter):
 
     def set_up(self, qp: BarrierQP, is_tight: bool, solvers: Solvers, is_direct: bool) -> None:
         """For the constructor. Without `is_direct`, every call goes through `_filter_rows`."""
-        self.qp, self.solvers, self._is_direct = qp, solvers, is_direct
+        # An arm's rows are so cheap that, once they are many, the closed form costs more than they.
+        self._skips_direct = len(qp.straight) > _MOST_DIRECT_ROWS and not is_tight
+        self.qp, self.solvers, self._is_direct = qp, solvers, is_direct and not self._skips_direct
         self.tight_qp = TightQP(qp) if is_tight and qp.dt is not None else None
-        self.needs_exact_zero, self._switch = qp.may_rest, qp.switch
+        self.needs_exact_zero, self._switch = qp.may_rest or qp.can_stand_still, qp.switch
         self._state_size, self._input_size = len(qp.x), len(qp.limits)
         self._is_plain = qp.is_exact and not self.system.layout
         self._guarantee_array = _IS_SAFE & (not qp.caveat)
@@ -159,9 +163,12 @@ class BarrierFilter(Filter):
     def direct(self) -> Program:
         qp = self.qp
         rows, groups = (self.tight_qp.direct_rows(), ()) if self.tight_qp else qp.direct_rows()
-        return check.direct_program(
+        program = check.direct_program(
             self.solvers.closed_form, qp.x, rows, qp.inside, qp.limits, groups
         )
+        if qp.straight and not self.tight_qp:
+            program.for_rows(RUNS_TO_COMPILE)  # with so few rows, that takes about a second
+        return program
 
     def project(self, program: Program, x: Array, u: Array) -> tuple[Array, np.ndarray]:
         """The actions and outcomes on the constraints that `qp.quick` or `qp.careful` gives."""
@@ -204,6 +211,8 @@ class BarrierFilter(Filter):
         return FilterResult(actions, STATUSES.take(outcomes), self._guarantee_array.take(outcomes))
 
     def _nearest(self, x: Array, u: Array) -> tuple[Array, np.ndarray]:
+        if self._skips_direct:
+            return self._iterate(x, u)
         actions, outcomes = check.run_direct(self.direct, x, u)
         if (again := np.flatnonzero(outcomes == UNDEFINED)).size:
             self._checked(x, u)
@@ -215,13 +224,17 @@ class BarrierFilter(Filter):
         actions, outcomes = self.project_tightly(x, u) if is_tight else self.project(qp.quick, x, u)
         found = outcomes.tobytes()  # which is searched many times faster than a short array
         if NOT_FINITE in found:
-            self._checked(x[0], u[0])
+            self._checked(*((x[0], u[0]) if len(x) == 1 else (x, u)))
         if UNDEFINED in found:
             again = np.flatnonzero(outcomes == UNDEFINED)
             careful, outcomes[again] = self.project(qp.careful, x[again], u[again])
             # A tight filter's own best effort stands, unless the careful constraints are met.
             is_taken = (outcomes[again] <= CORRECTED) | (not is_tight)
             actions[again[is_taken]] = careful[is_taken]
+        if qp.can_stand_still and (INFEASIBLE in found or UNDEFINED in found):
+            stops = np.isin(outcomes, (INFEASIBLE, UNDEFINED)) & qp.holds(x).all(axis=1)
+            actions[stops] = 0.0
+            outcomes[stops] = np.where(u[stops].any(axis=1), CORRECTED, UNCHANGED)
         return actions, outcomes
 
     def _switch_one(self, x: Array, action: Array, outcome: int) -> int:

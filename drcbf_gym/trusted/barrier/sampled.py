@@ -116,8 +116,8 @@ class SampledBarrier:
         # A box, or rounding, must not take a state that counts as inside for one outside.
         is_exact = all(bounds.low is bounds.high is state for state, bounds in start.items())
         least_psi = maximum(psi_range.low, minimum(psi if is_exact else psi_range.high, 0))
-        decay = -math.expm1(-chain.last_gain * dt) / dt * (1 - 1e-15)
-        self._allowance = Interval.of(least_psi) * Interval.of(decay)
+        self.decay = -math.expm1(-chain.last_gain * dt) / dt * (1 - 1e-15)
+        self._allowance = Interval.of(least_psi) * Interval.of(self.decay)
         self._felt = set(in_order([self.rate, *coefficients, *self._lower(*chain.levels)]))
         self.must_rest = must_rest(whole_rate, coefficients, equations)
 
