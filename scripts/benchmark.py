@@ -6,8 +6,9 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
 import platform
+from pathlib import Path
 
-from benchmarks import calls, envs, plans, sizes
+from benchmarks import backup, calls, envs, large, plans, sizes
 
 from drcbf_gym.trusted.native.cache import host_cpu
 
@@ -16,6 +17,9 @@ PARTS = {
     "tight": ("One call with tight=True, in µs", calls.tight_against_peer),
     "scaling": ("Ten times the problem", calls.scaling),
     "plan": ("A step of the backup filter, against a predictive filter", plans.against_ipopt),
+    "backup": ("The backup filter", backup.against_release),
+    "arm": ("A seven-joint arm, from a cold cache", large.arm_from_cold),
+    "remainder": ("The largest remainder on that arm, in rad/s²", large.remainders),
     "wrapper": ("A step of the car, in µs", envs.wrapper_cost),
     "training": ("Share of the time of SB3's default PPO", envs.training_share),
     "vector": ("1,024 wrapped envs", envs.vector_envs),
@@ -28,7 +32,9 @@ PARTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parts = parser.parse_args().only
+    parser.add_argument("--release", type=Path, help="a checkout to set beside the backup filter")
+    options = parser.parse_args()
+    parts, backup.RELEASE = options.only, options.release and options.release.resolve()
     cpu, features = host_cpu()
     width = 512 if "+avx512f" in features else 256 if "+avx2" in features else 128
     print(f"{cpu}, with vectors of {width} bits")

@@ -1,6 +1,7 @@
 """Compiles the largest kernels into the cache, or each test process would do so itself."""
 
-from drcbf_gym.solvers import plan_search, trust_region
+from drcbf_gym.solvers import plan_search, taped_stage, trust_region
+from drcbf_gym.trusted.native import forward, taylor
 from drcbf_gym.trusted.tube import verifier
 
 if __name__ == "__main__":
@@ -9,6 +10,9 @@ if __name__ == "__main__":
         plan_search.search_all,
         plan_search.plan_to_stay,
         plan_search.find_rest,
+        taylor.expand,
+        forward.differentiate,
+        taped_stage.taped_stage,
         trust_region.search_rows,
     ):
         kernel()

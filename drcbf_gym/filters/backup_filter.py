@@ -40,6 +40,7 @@ from drcbf_gym.trusted.tube.tube import VERIFIED
 
 # Of the noise. Two reach all that a measurement allows, and one more is for the planner's slack.
 _START_RADII = 3
+_NAMED = 10  # constraints, in a filter's description
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,12 @@ class Tuning:
             Such an input is held there from the plan's second step on, so that the plant coasts.
         order: The highest order of the Taylor models that bound the model's remainder. With 0, a
             small model is bounded through its compiled Jacobian instead, and a large one has 2.
+        pieces: Into how many parts the verifier cuts a step, each with a linear model of its own.
+            More are tighter where the plant moves far in a step, and take as much longer.
+        input_axes: Orthonormal directions along which the verifier also bounds the input, such as
+            the sum and the difference of two thrusts. They are tighter if the plant feels those.
+        trim: What the model's rate gains on average within the tube at rest, as a drone that sways
+            loses lift. Each rest point makes up for it.
     """
 
     steps: int
@@ -77,6 +84,9 @@ class Tuning:
     reduction_tolerance: float = 0.0
     anchors: Any = ()
     order: int = 0
+    pieces: int = 1
+    input_axes: Any = None
+    trim: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(tuning_fields(fields))
@@ -126,9 +136,14 @@ class BackupFilter(Filter):
         self._horizon = None if horizon is None else min(whole(horizon, "horizon", 1), FOR_EVER)
         self._tuning, self.limits = tuning, limits_of(system, self._actions)
         check_sizes(system, tuning, self._delay)
-        _check_tuning(tuning, len(system.states) + system.input_size, len(self.constraints))
+        _check_tuning(tuning, len(system.states), system.input_size, len(self.constraints))
         self.bounds = ModelBounds(
-            system, list(self.constraints.values()), dt, bool(tuning.is_boxed), tuning.order
+            system,
+            list(self.constraints.values()),
+            dt,
+            bool(tuning.is_boxed),
+            tuning.order,
+            tuning.input_axes,
         )
         self.planner_model, self._doubt = PlannerModel(self.bounds), self.trace_doubt
         if self._doubt:
@@ -190,7 +205,7 @@ class BackupFilter(Filter):
         return self.model.replace(start_radius=wider) if self._noise else self.model
 
     def step_reach(self) -> StepReach | None:
-        return StepReach(self.model) if self.bounds.order else None
+        return StepReach(self.model) if self.bounds.is_large else None
 
     @property
     def remembers(self) -> str:
@@ -243,15 +258,20 @@ class BackupFilter(Filter):
         return self
 
     def __repr__(self) -> str:
+        names = [*map(repr, self.constraints)]
+        names[_NAMED:] = [f"and {len(names) - _NAMED} more"] * (len(names) > _NAMED)
         return (
             f"<a backup plan of {self._tuning.steps} steps of {self.dt:g} s, which keeps "
-            f"{', '.join(map(repr, self.constraints))} from {self._tuning.kept:.0%} of the domain"
+            f"{', '.join(names)} from {self._tuning.kept:.0%} of the domain"
             + (">" if self._horizon is None else f", for {self._horizon:,} steps>")
         )
 
 
-def _check_tuning(tuning: Tuning, both: int, constraints: int) -> None:
+def _check_tuning(tuning: Tuning, states: int, inputs: int, constraints: int) -> None:
     """What the planner's compiled code reads. It checks no sizes itself."""
+    both = states + inputs
+    if tuning.trim is not None:
+        real_array(tuning.trim, "trim", (states,), finite=True)
     scales = real_array(tuning.scales, "scales", (both + constraints,), finite=True)
     weights = real_array(tuning.weights, "weights", (both,), finite=True)
     if not constraints or min(*scales, *weights) <= 0:

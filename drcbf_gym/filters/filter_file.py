@@ -48,8 +48,10 @@ PARTS: dict[Any, tuple[str, ...]] = {
     ISSfCBF: (*_CHAIN, "epsilon", "fade"),
 }
 # Which a file leaves out.
-DEFAULTS: dict[str, Any] = {"tight": False, "delay": 0, "substeps": 1, "order": 0}
-DEFAULTS |= dict.fromkeys(("dynamics", "step", "parameters", "uncertain", "noise"))
+DEFAULTS: dict[str, Any] = {"tight": False, "delay": 0, "substeps": 1, "order": 0, "pieces": 1}
+DEFAULTS |= dict.fromkeys(
+    ("dynamics", "step", "parameters", "uncertain", "noise", "input_axes", "trim")
+)
 
 
 def save_filter(safety: Filter, path: str | os.PathLike[str]) -> None:

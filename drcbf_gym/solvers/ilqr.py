@@ -17,14 +17,13 @@ from drcbf_gym.solvers.planner_model import PlannerModel
 from drcbf_gym.solvers.taped_stage import TapedStage
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import (
-    add,
     assign,
     diagonal,
     multiply,
+    multiply_transposed,
     solve_definite,
-    transpose,
 )
-from drcbf_gym.trusted.native.jit import inner, invoke, shaped, view
+from drcbf_gym.trusted.native.jit import inlined, inner, invoke, shaped, view
 from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube.model import (
     CompiledModel,
@@ -37,7 +36,7 @@ from drcbf_gym.trusted.tube.model import (
 # The barrier acts on a slack below _REACH, as a share of its scale, and is quadratic below _KNEE.
 _BARRIER, _REACH, _KNEE, _BUFFER = 0.001, 0.3, 0.003, 0.003
 _FIRST_WEIGHT, _LAST_WEIGHT, _REST_WEIGHT = 3e-4, 0.1, 300.0
-_AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
+AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
 _DAMPING, _FROZEN = 1e-4, 1e12
 _LINE_SEARCH = 6
 
@@ -66,6 +65,7 @@ class Ilqr(Struct):
     taped_stage: int
     taped_work: TapedStage
     constraint_scale: Vector
+    inverse_scale: Vector  # of each state, input and constraint
     anchor: Vector  # for each state and then each input: its value at rest, or NaN if any will do
 
     # For each row of the trajectory that was last expanded.
@@ -76,9 +76,8 @@ class Ilqr(Struct):
     # Of the backward pass. The first two have their gradient as a last column.
     hessian: Matrix  # of the cost from this stage on, in (x, u)
     value: Matrix  # the same in x, once u is chosen
-    value_by_jacobian: Matrix
-    jacobian_transposed: Matrix
-    future: Matrix  # what later stages add to the Hessian
+    weighted: Matrix  # each row of the stage's Jacobian, times the cost's curvature in its output
+    diagonal_terms: Matrix  # what each state or input adds by itself: a curvature and a slope
     input_hessian: Matrix
 
     trial: Matrix  # a reference that the line search tries
@@ -102,15 +101,15 @@ def new_ilqr(
         taped_stage=taped_stage,
         taped_work=taped_work,
         constraint_scale=constraint_scale,
+        inverse_scale=1 / np.append(model.scale, constraint_scale),
         anchor=anchor,
         stages=np.zeros((rows, outputs * (1 + both))),
         backoffs=np.zeros((rows, model.constraints)),
         policies=np.zeros((rows, m, n + 1)),
         hessian=np.zeros((both, both + 1)),
         value=np.zeros((n, n + 1)),
-        value_by_jacobian=np.zeros((n, both + 1)),
-        jacobian_transposed=np.zeros((both, n)),
-        future=np.zeros((both, both + 1)),
+        weighted=np.zeros((outputs, both + 1)),
+        diagonal_terms=np.zeros((both, 2)),
         input_hessian=np.zeros((m, m)),
         trial=np.zeros((rows, both)),
         frame=new_frame(model, 2 * both),
@@ -153,7 +152,7 @@ def squared_distance(model: CompiledModel, u: Array, other: Array) -> float:
     return found
 
 
-@inner
+@inlined
 def _barrier(slack: float) -> tuple[float, float, float]:
     """A relaxed logarithmic barrier's value, slope and curvature."""
     slack -= _BUFFER
@@ -183,11 +182,11 @@ def _off_anchor(ilqr: Ilqr, row: Array, i: int) -> tuple[float, float]:
 
 
 @inner
-def _input_slack(model: CompiledModel, row: Array, tightening: Array, j: int, side: int) -> float:
+def _input_slack(ilqr: Ilqr, row: Array, tightening: Array, j: int, side: int) -> float:
     """From input j to its lower limit if `side` is 1, or to its upper limit if it is −1."""
-    i = model.n + j
+    model, i = ilqr.model, ilqr.model.n + j
     slack = row[i] - model.input_low[j] if side > 0 else model.input_high[j] - row[i]
-    return (slack - tightening[i]) / model.scale[i]
+    return (slack - tightening[i]) * ilqr.inverse_scale[i]
 
 
 @inner
@@ -201,20 +200,20 @@ def _stage_cost(
         is_weighed = weight < math.inf and k == model.delay
         return weight * squared_distance(model, row[n:], proposal) if is_weighed else 0.0, least
     for i in range(n):
-        cost += (values[n + i] / model.scale[i]) ** 2
-    if k == model.steps and not cost * (model.steps * model.dt / 4) ** 2 <= _AT_REST**2:
+        cost += (values[n + i] * ilqr.inverse_scale[i]) ** 2
+    if k == model.steps and not cost * (model.steps * model.dt / 4) ** 2 <= AT_REST**2:
         least = -_BUFFER
     for i in range(n):
         offset, factor = _off_anchor(ilqr, row, i)
         cost += factor * offset * offset
     cost *= _rate_weight(model, k)
     for c in range(model.constraints):
-        slack = (values[2 * n + c] - ilqr.backoffs[k, c]) / ilqr.constraint_scale[c]
+        slack = (values[2 * n + c] - ilqr.backoffs[k, c]) * ilqr.inverse_scale[n + model.m + c]
         cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
     for j in range(model.m):
         if not is_held(ilqr, j):
             for side in (-1, 1):
-                slack = _input_slack(model, row, tightening, j, side)
+                slack = _input_slack(ilqr, row, tightening, j, side)
                 cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
     return cost, least
 
@@ -316,7 +315,7 @@ def backward_pass(ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: f
     for k in range(model.steps, model.delay - 1, -1):
         row = trajectory.reference[k]
         _stage_quadratic(ilqr, k, row, trajectory.tightening[k], proposal, weight)
-        add_future(ilqr, k)
+        sum_hessian(ilqr, k, n if k == model.delay else len(ilqr.values))
         for j in range(model.m):
             u, is_falling = row[n + j], hessian[n + j, gradient] > 0
             is_blocked = u <= model.input_low[j] if is_falling else u >= model.input_high[j]
@@ -329,53 +328,58 @@ def backward_pass(ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: f
 def _stage_quadratic(
     ilqr: Ilqr, k: int, row: Array, tightening: Array, proposal: Array, weight: float
 ) -> None:
-    """Set the Hessian to the Gauss-Newton model of this stage's own cost."""
-    model, hessian, stage, jacobian = ilqr.model, ilqr.hessian, ilqr.stages[k], jacobian_at(ilqr, k)
-    n, both, gradient = model.n, model.n + model.m, model.n + model.m
-    diagonal(hessian, 0.0, both, both + 1)
-    for i in range(n, both):
-        hessian[i, i] = _DAMPING / model.scale[i] ** 2
-        if k == model.delay and weight < math.inf:
-            hessian[i, i] += 2 * weight / model.scale[i] ** 2
-            hessian[i, gradient] = 2 * weight * (row[i] - proposal[i - n]) / model.scale[i] ** 2
-    if k == model.delay:
-        return
-
-    for i in range(n, both):
-        for side in (-1, 1):
-            _, slope, curvature = _barrier(_input_slack(model, row, tightening, i - n, side))
-            hessian[i, i] += curvature / model.scale[i] ** 2
-            hessian[i, gradient] += side * slope / model.scale[i]
+    """Write the Gauss-Newton model of this stage's own cost, for `sum_hessian`."""
+    model, own, stage, jacobian = (
+        ilqr.model,
+        ilqr.diagonal_terms,
+        ilqr.stages[k],
+        jacobian_at(ilqr, k),
+    )
+    n, both, inverse = model.n, model.n + model.m, ilqr.inverse_scale
+    rate_weight = 0.0 if k == model.delay else 2 * _rate_weight(model, k)
     for i in range(n):
         offset, factor = _off_anchor(ilqr, row, i)
-        hessian[i, i] = 2 * factor * _rate_weight(model, k)
-        hessian[i, gradient] = hessian[i, i] * offset
-    for r in range(n, 2 * n + model.constraints):
+        own[i, 0], own[i, 1] = factor * rate_weight, factor * rate_weight * offset
+    for i in range(n, both):
+        curvature, slope = _DAMPING, 0.0
+        if k > model.delay:
+            for side in (-1, 1):
+                _, rise, bend = _barrier(_input_slack(ilqr, row, tightening, i - n, side))
+                curvature, slope = curvature + bend, slope + side * rise
+        elif weight < math.inf:
+            curvature, slope = (
+                curvature + 2 * weight,
+                2 * weight * (row[i] - proposal[i - n]) * inverse[i],
+            )
+        own[i, 0], own[i, 1] = curvature * inverse[i] ** 2, slope * inverse[i]
+    for r in range(n, len(ilqr.values)):
         if r < 2 * n:
-            curvature = 2 * _rate_weight(model, k) / model.scale[r - n] ** 2
+            curvature = rate_weight * inverse[r - n] ** 2
             slope = curvature * stage[r]
         else:
-            scale = ilqr.constraint_scale[r - 2 * n]
-            _, slope, curvature = _barrier((stage[r] - ilqr.backoffs[k, r - 2 * n]) / scale)
-            slope, curvature = slope / scale, curvature / scale**2
-        for i in range(both if curvature else 0):
-            if jacobian[r, i] != 0:
-                hessian[i, gradient] += slope * jacobian[r, i]
-                for j in range(both):
-                    hessian[i, j] += curvature * jacobian[r, i] * jacobian[r, j]
+            factor = inverse[both + r - 2 * n]
+            _, slope, curvature = _barrier((stage[r] - ilqr.backoffs[k, r - 2 * n]) * factor)
+            slope, curvature = slope * factor, curvature * factor**2
+        for i in range(both):
+            ilqr.weighted[r, i] = curvature * jacobian[r, i]
+        ilqr.weighted[r, both] = slope
 
 
 @inner
-def add_future(ilqr: Ilqr, k: int) -> None:
-    """Add JᵀVJ to the Hessian, for the Jacobian J of stage k's next state and the value V there."""
+def sum_hessian(ilqr: Ilqr, k: int, outputs: int) -> None:
+    """Hessian = Jᵀ·weighted + the diagonal terms, over this many rows of stage k's Jacobian J.
+
+    The first n rows are those of the next state, and are weighted here by the value there.
+    """
     n, both, jacobian = ilqr.model.n, ilqr.model.n + ilqr.model.m, jacobian_at(ilqr, k)
-    product = ilqr.value_by_jacobian
-    multiply(product, ilqr.value, jacobian, n, n, both)
+    weighted, hessian = ilqr.weighted, ilqr.hessian
+    multiply(weighted, ilqr.value, jacobian, n, n, both)
     for r in range(n):
-        product[r, both] = ilqr.value[r, n]
-    transpose(ilqr.jacobian_transposed, jacobian, n, both)
-    multiply(ilqr.future, ilqr.jacobian_transposed, product, both, n, both + 1)
-    add(ilqr.hessian, ilqr.future, both, both + 1)
+        weighted[r, both] = ilqr.value[r, n]
+    multiply_transposed(hessian, jacobian, weighted, both, outputs, both + 1)
+    for i in range(both):
+        hessian[i, i] += ilqr.diagonal_terms[i, 0]
+        hessian[i, both] += ilqr.diagonal_terms[i, 1]
 
 
 @inner

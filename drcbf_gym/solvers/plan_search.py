@@ -1,8 +1,8 @@
 """The search for a plan whose first input is as near to the proposal as can be.
 
-Each search shapes a candidate trajectory with iLQR, and offers it to the verifier, which alone can
-store it in the loop. `_regain_plan` lists the searches for a loop that has no proof, and
-`_approach_proposal` those for the proposal.
+Each search shapes a candidate trajectory, and offers it to the verifier, which alone can store it
+in the loop. Plain braking comes first, and then iLQR. `_regain_plan` lists the searches for a loop
+that has no proof, and `_approach_proposal` those for the proposal.
 """
 
 import math
@@ -10,13 +10,15 @@ import math
 import numpy as np
 from numba import types
 
+from drcbf_gym.solvers import braking
 from drcbf_gym.solvers import ilqr as lqr
+from drcbf_gym.solvers.braking import Braking
 from drcbf_gym.solvers.ilqr import Ilqr, Trajectory
-from drcbf_gym.solvers.tracking import Tracking, come_to_rest, make_plan, note_tightening
+from drcbf_gym.solvers.tracking import Tracking, come_to_rest, make_plan, note_tightening, regulate
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.native.dense import assign, copy
-from drcbf_gym.trusted.native.jit import entry_point, inner, invoke
+from drcbf_gym.trusted.native.jit import entry_point, inner, invoke, take_next
 from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector, item
 from drcbf_gym.trusted.tube.loop import PlanLoop, PlanLoops
 from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, nearest_input
@@ -31,8 +33,18 @@ _FIRST_WEIGHT = 0.3  # of a near proposal
 _YIELDING = 0.3  # of the proposal's weight, for each iteration that gives no plan
 _PROGRESS = 0.7  # of a shortfall in slack: if an iteration leaves more, the proposal is given up
 _NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
+_FAR = 0.2  # and after one this large, the same proposal goes straight to its correction
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
+_LONGEST_PAUSE = 15
+_LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
 _FADING = 0.97  # of the tightening that an earlier tube needed, at each step
+
+
+class Backoff(Struct, is_mutable=True):
+    """An attempt that keeps failing is made less and less often."""
+
+    wait: int  # steps until the next
+    pause: int  # steps between the last two
 
 
 class Draft(Struct, is_mutable=True):
@@ -40,6 +52,22 @@ class Draft(Struct, is_mutable=True):
 
     trajectory: Trajectory
     is_stored: bool  # whether the loop's plan was made from it, or it is only a best effort
+    refused: Vector  # the last proposal, if the input was far from it. Otherwise NaN.
+    level: int  # of the last braking that was verified, among its lengths
+    cut: int  # the step of an optimised plan from which the proof at rest is tried first
+    braking: Backoff
+    shortcut: Backoff  # of going from the first step straight to the proof at rest
+
+
+def new_draft(model: CompiledModel) -> Draft:
+    return Draft(
+        trajectory=lqr.new_trajectory(model),
+        is_stored=False,
+        refused=np.full(model.m, np.nan),
+        level=0,
+        cut=model.steps,
+        **{name: Backoff(wait=0, pause=0) for name in ("braking", "shortcut")},
+    )
 
 
 class Drafts(Struct):
@@ -52,6 +80,8 @@ class Search(Struct, is_mutable=True):
     model: CompiledModel
     ilqr: Ilqr
     tracking: Tracking
+    braking: Braking
+    has_home: bool  # whether the regulator and the braking gains at the first rest point are found
     verifier: Verifier
     offer: int  # the address of the verifier's `offer`
     rests: Matrix  # states and inputs at rest, for a search that has nothing to start from
@@ -77,6 +107,7 @@ class Search(Struct, is_mutable=True):
     jit.FLAGS,
     jit.MATRIX_OUT,
     jit.FLAGS,
+    types.int64[::1],
     types.boolean,
 )
 def search_all(
@@ -87,19 +118,32 @@ def search_all(
     mask: np.ndarray,
     best_efforts: Array,
     is_corrected: np.ndarray,
+    rows_taken: np.ndarray,
     is_start: bool,
 ) -> None:
-    """Search for each loop in the mask. At a start there is no proposal, and any plan will do."""
+    """Search for each loop in the mask. At a start there is no proposal, and any plan will do.
+
+    Several threads may share the work, each with its own `search`, by counting in `rows_taken`.
+    """
     model, ilqr = search.model, search.ilqr
-    for k in range(len(mask)):
+    _find_home(search)
+    for _ in range(len(mask)):
+        k = take_next(rows_taken)
+        if k >= len(mask):
+            break
         if not mask[k]:
             continue
         loop, draft = item(loops.rows, k), item(drafts.rows, k)
         copy(loop.parameters, ilqr.frame.parameters)
         search.outcome = VIOLATED
         if is_start:
-            draft.is_stored = False
+            _start_afresh(model, draft)
             if not bound_constraints(model, ilqr.frame, loop.state, loop.state, ilqr.lower_bounds):
+                continue
+        else:
+            nearest_input(model, proposals[k], search.target)
+            if _brake(search, loop, draft):
+                is_corrected[k], draft.refused[0] = True, math.nan
                 continue
         if not loop.is_proved:
             _regain_plan(search, loop, draft)
@@ -109,8 +153,81 @@ def search_all(
 
 
 @inner
+def _find_home(search: Search) -> None:
+    if not search.has_home:
+        ilqr, search.has_home = search.ilqr, True
+        copy(search.model.typical_parameters, ilqr.frame.parameters)
+        copy(search.rests[0], search.rest)
+        come_to_rest(search.tracking, search.rest)
+        regulate(search.tracking, search.rest, search.tracking.home)
+        braking.find_gains(search.braking, search.braking.home_gains)
+
+
+@inner
+def _start_afresh(model: CompiledModel, draft: Draft) -> None:
+    draft.cut = model.steps
+    draft.is_stored, draft.refused[0], draft.level = False, math.nan, 0
+    for backoff in (draft.braking, draft.shortcut):
+        backoff.wait = backoff.pause = 0
+
+
+@inner
+def _is_due(backoff: Backoff) -> bool:
+    backoff.wait -= 1
+    return backoff.wait < 0
+
+
+@inner
+def _note(backoff: Backoff, has_worked: bool) -> bool:
+    backoff.wait = 0 if has_worked else backoff.pause
+    backoff.pause = 0 if has_worked else min(2 * backoff.pause + 1, _LONGEST_PAUSE)
+    return has_worked
+
+
+@inner
+def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
+    """Offer the target, followed by plain braking. Returns whether a plan was stored."""
+    model, candidate, tightening = search.model, search.candidate, search.usual_tightening
+    if not _is_due(draft.braking):
+        return False
+    first_level = max(draft.level - 1, 0)
+    level = braking.brake(
+        search.braking, loop.state, search.target, first_level, tightening[model.steps], candidate
+    )
+    if level < 0:
+        return _note(draft.braking, False)
+    length = search.braking.lengths[level]
+    regulator = braking.regulator_for(search.braking, candidate.reference[length])
+    is_stored = False
+    if _is_due(draft.shortcut):
+        braking.make_plan(regulator, candidate, length, model.delay + 1, search.plan)
+        is_stored = _note(draft.shortcut, _offer(search, loop, False) == VERIFIED)
+    if not is_stored:
+        braking.make_plan(regulator, candidate, length, length, search.plan)
+        is_stored = _offer(search, loop, False) == VERIFIED
+    draft.level = level if is_stored else min(level + 2, len(search.braking.lengths))
+    if is_stored:
+        draft.is_stored, kept = True, draft.trajectory
+        assign(kept.tightening, tightening, model.steps + 1, model.n + model.m)
+        for k in range(model.steps + 1):
+            copy(candidate.reference[min(k, length)], kept.reference[k])
+            assign(kept.gains[k], regulator.gain, model.m, model.n)
+    return _note(draft.braking, is_stored)
+
+
+@inner
+def _offer(search: Search, loop: PlanLoop, keeps_carry: bool) -> int:
+    return invoke(search.offer, (search.verifier, loop, search.plan, keeps_carry))
+
+
+@inner
 def _regain_plan(search: Search, loop: PlanLoop, draft: Draft) -> None:
     """Try the stored plan as it stands, then improve it, and then start from nothing."""
+    if not draft.is_stored:
+        for j in range(search.model.m):
+            search.target[j] = math.nan
+        if _brake(search, loop, draft):
+            return
     for j in range(search.model.m):
         search.target[j] = 0.0  # it has no weight, but must be finite
     if draft.is_stored and not _offer_stored_plan(search, loop, draft):
@@ -126,10 +243,13 @@ def _regain_plan(search: Search, loop: PlanLoop, draft: Draft) -> None:
 def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: Array) -> bool:
     """Try the proposal, then the nearest input, then one more. Returns if a plan was stored."""
     model = search.model
-    _resume_draft(search, loop, draft)
     nearest_input(model, proposal, search.target)
-    if _optimise(search, loop, draft, math.inf, _TRIES, True):
-        return True
+    is_hopeless = lqr.squared_distance(model, search.target, draft.refused) < _NEAR**2
+    draft.refused[0] = math.nan
+    if not is_hopeless:
+        _resume_draft(search, loop, draft)
+        if _optimise(search, loop, draft, math.inf, _TRIES, True):
+            return True
 
     # For discrete actions the nearest input is none of them, and only shows which to try.
     is_continuous = model.carries == 0
@@ -137,7 +257,10 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     is_corrected = _optimise(search, loop, draft, _FIRST_WEIGHT, _CORRECTIONS, is_continuous)
 
     if is_continuous:
-        if not (is_corrected and 0 < _miss(search, proposal) < _NEAR):
+        miss = _miss(search, proposal)
+        if is_corrected and miss > _FAR:
+            copy(search.target, draft.refused)
+        if not (is_corrected and 0 < miss < (_FAR if is_hopeless else _NEAR)):
             return is_corrected
     else:
         _aim_at_another_action(search, loop, proposal)
@@ -172,7 +295,7 @@ def _offer_stored_plan(search: Search, loop: PlanLoop, draft: Draft) -> bool:
     model = search.model
     _resume_draft(search, loop, draft)
     copy_plan(model, loop.plan, loop.age, search.plan)
-    if invoke(search.offer, (search.verifier, loop, search.plan, bool(model.carries))) != VERIFIED:
+    if _offer(search, loop, bool(model.carries)) != VERIFIED:
         return False
     _copy_trajectory(model, search.candidate, draft.trajectory)
     return True
@@ -183,7 +306,7 @@ def _optimise(
     search: Search, loop: PlanLoop, draft: Draft, weight: float, iterations: int, may_store: bool
 ) -> bool:
     """Improve the candidate toward the target, and offer it. Returns whether it was stored."""
-    search.outcome = _iterate(search, loop, weight, iterations, may_store)
+    search.outcome = _iterate(search, loop, draft, weight, iterations, may_store)
     is_stored = may_store and search.outcome == VERIFIED
     if is_stored or (may_store and not loop.is_proved):  # a failed plan is still the best effort
         _copy_trajectory(search.model, search.finished, draft.trajectory)
@@ -193,7 +316,7 @@ def _optimise(
 
 @inner
 def _iterate(
-    search: Search, loop: PlanLoop, weight: float, iterations: int, may_store: bool
+    search: Search, loop: PlanLoop, draft: Draft, weight: float, iterations: int, may_store: bool
 ) -> int:
     """Returns the verifier's last outcome. The planner cannot see why a tube has no bound, so after
     that outcome it aims nearer to the stored plan's input."""
@@ -215,7 +338,7 @@ def _iterate(
             break
         has_settled = not is_weighed or iteration >= _TRIES or not cost < 0.99 * last_cost
         if slack >= 0 and has_settled:
-            outcome, offers_left = _offer_candidate(search, loop, may_store), offers_left - 1
+            outcome, offers_left = _offer_candidate(search, loop, draft, may_store), offers_left - 1
             if outcome == VERIFIED or not offers_left or (outcome == UNBOUNDED and is_fixed):
                 return outcome
             if outcome == VIOLATED:
@@ -251,17 +374,41 @@ def _finish(search: Search) -> None:
 
 
 @inner
-def _offer_candidate(search: Search, loop: PlanLoop, may_store: bool) -> int:
+def _offer_candidate(search: Search, loop: PlanLoop, draft: Draft, may_store: bool) -> int:
+    """First cut short, if that has lately been enough, and then in full."""
+    model, cut = search.model, draft.cut
     _finish(search)
     if not may_store:  # a stand-in takes the plan, so that the verifier's tube can still be seen
         copy(loop.state, search.stand_in.state)
         copy(loop.parameters, search.stand_in.parameters)
         loop = search.stand_in
-    outcome = invoke(search.offer, (search.verifier, loop, search.plan, False))
+    outcome, rows = UNBOUNDED, cut
+    if cut < model.steps and not model.carries:
+        _swap_with_last(model, search.plan, cut)
+        search.plan.steps = cut
+        outcome = _offer(search, loop, False)
+        _swap_with_last(model, search.plan, cut)
+        search.plan.steps = model.steps
+    if outcome != VERIFIED:
+        outcome, rows = _offer(search, loop, False), model.steps + 1
+        if outcome == VERIFIED and cut < model.steps:
+            cut = min(cut + _LONGER + model.steps // 4, model.steps + _LONGER)
+    if outcome == VERIFIED:
+        draft.cut = max(cut - 1, model.delay + 1)
     if outcome != UNBOUNDED:
-        note_tightening(search.model, search.plan, search.finished)
-        note_tightening(search.model, search.plan, search.candidate)
+        note_tightening(model, search.plan, rows, search.finished)
+        note_tightening(model, search.plan, rows, search.candidate)
     return outcome
+
+
+@inner
+def _swap_with_last(model: CompiledModel, plan: Plan, k: int) -> None:
+    reference, gains, last = plan.reference, plan.gains, model.steps
+    for i in range(model.n + model.m):
+        reference[k, i], reference[last, i] = reference[last, i], reference[k, i]
+    for j in range(model.m):
+        for i in range(model.size):
+            gains[k, j, i], gains[last, j, i] = gains[last, j, i], gains[k, j, i]
 
 
 @inner
@@ -318,9 +465,14 @@ def _start_at_rest(search: Search, x: Array, is_near: bool) -> None:
 @entry_point(Search.kind, PlanLoop.kind, jit.VECTOR_IN)
 def plan_to_stay(search: Search, loop: PlanLoop, rest: Array) -> int:
     """Offer the plan of staying at a rest point. It is left in `search`, with its tightening."""
+    _find_home(search)
     copy(loop.parameters, search.ilqr.frame.parameters)
     _stay_at(search, rest)
-    return _offer_candidate(search, loop, True)
+    _finish(search)
+    outcome = _offer(search, loop, False)
+    if outcome != UNBOUNDED:
+        note_tightening(search.model, search.plan, search.model.steps + 1, search.finished)
+    return outcome
 
 
 @entry_point(Tracking.kind, jit.VECTOR_OUT)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym.solvers import plan_search
+from drcbf_gym.solvers.braking import new_braking
 from drcbf_gym.solvers.ilqr import new_ilqr, new_trajectory
-from drcbf_gym.solvers.plan_search import Draft, Drafts, Search
+from drcbf_gym.solvers.plan_search import Drafts, Search, new_draft
 from drcbf_gym.solvers.planner_model import PlannerModel
+from drcbf_gym.solvers.threads import in_threads
 from drcbf_gym.solvers.tracking import new_tracking
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.tube.loop import PlanLoops, new_loop
@@ -29,10 +31,14 @@ def new_search(
         np.array(tuning.scales[both:], np.float64),
         np.where(np.isin(range(both), tuning.anchors), rests[0], np.nan),
     )
+    trim = np.zeros(model.n) if tuning.trim is None else np.array(tuning.trim, np.float64)
+    tracking = new_tracking(ilqr, np.array(tuning.weights, np.float64), trim)
     return Search(
         model=model,
         ilqr=ilqr,
-        tracking=new_tracking(ilqr, np.array(tuning.weights, np.float64)),
+        tracking=tracking,
+        braking=new_braking(tracking),
+        has_home=False,
         verifier=new_verifier(model),
         offer=offer.address,
         rests=rests,
@@ -75,20 +81,37 @@ class Planner:
 
     def __init__(self, safety: Any, batch_shape: tuple[int, ...]) -> None:
         count, model = math.prod(batch_shape), safety.model
-        rows = [Draft(trajectory=new_trajectory(model), is_stored=False) for _ in range(count)]
+        rows = [new_draft(model) for _ in range(count)]
         self._safety, self._drafts = safety, Drafts(rows=rows)
-        self._is_corrected = np.zeros(count, bool)
+        self._is_corrected, self._rows_taken = np.zeros(count, bool), np.zeros(1, np.int64)
 
     def start(self, model: CompiledModel, loops: PlanLoops, mask: np.ndarray) -> None:
         unread = np.zeros((len(mask), model.m))
-        search, flags = self._safety.workspaces.search_for(model), self._is_corrected
-        plan_search.search_all()(search, loops, self._drafts, unread, mask, unread, flags, True)
+        self._search(model, loops, unread, mask, unread, True)
 
     def improve(
         self, loops: PlanLoops, proposals: Array, mask: np.ndarray, best_efforts: Array
     ) -> np.ndarray:
-        search, flags = self._safety.workspaces.search_for(self._safety.model), self._is_corrected
-        plan_search.search_all()(
-            search, loops, self._drafts, proposals, mask, best_efforts, flags, False
-        )
-        return flags
+        self._search(self._safety.model, loops, proposals, mask, best_efforts, False)
+        return self._is_corrected
+
+    def _search(
+        self,
+        model: CompiledModel,
+        loops: PlanLoops,
+        proposals: Array,
+        mask: np.ndarray,
+        best_efforts: Array,
+        is_start: bool,
+    ) -> None:
+        search_all, workspaces = plan_search.search_all(), self._safety.workspaces
+        outputs, self._rows_taken[0] = (best_efforts, self._is_corrected, self._rows_taken), 0
+
+        def work() -> None:
+            search = workspaces.search_for(model)
+            search_all(search, loops, self._drafts, proposals, mask, *outputs, is_start)
+
+        if len(mask) == 1:
+            work()
+        else:
+            in_threads(work, int(np.count_nonzero(mask)))

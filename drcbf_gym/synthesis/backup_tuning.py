@@ -14,6 +14,7 @@ from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from drcbf_gym.solvers.evolution import evolve
 from drcbf_gym.solvers.plan_search import Search, find_rest
 from drcbf_gym.solvers.planner import new_search, stay_at
+from drcbf_gym.synthesis.plan_length import ABOUT, COASTED, LENGTHS, LengthSearch
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.expressions.tracing import Traced
@@ -29,14 +30,13 @@ from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED
 from drcbf_gym.trusted.tube.verifier import verify
 
 _SEEDS, _RESTS, _STATES, _FEW = 256, 24, 256, 16
-_COASTED, _REDUCTION = 0.25, 0.003  # the first is the share of a few states that must coast to rest
+_STATES_OF_LARGE = 64  # for a model on a tape, whose plans take longer to find
+_REDUCTION = 0.003
 _BLOCKS = 32, 64, 128, 256, 512
-_LENGTHS = 15, 25, 40, 60, 90, 135, 200
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
 _NO_ROOM = 1e-9  # of a scale: what is left of zero after rounding
 _OFFSET = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
 _INPUT_ERROR = 0.1  # of each input: an error that stands for uncertainty, which may vanish at rest
-_ABOUT = 0.015  # shares of the states that differ by less count as the same
 
 
 class Tuner:
@@ -69,6 +69,8 @@ class Tuner:
         if not (system.disturbances or system.uncertain or noise):  # the tube is then thin
             tuning = replace(tuning, slices=1)
         self.draft = self._filter(tuning, None, system)  # good for finding rest points alone
+        if self.draft.bounds.is_large:
+            self.states = self.states[:_STATES_OF_LARGE]
 
     def run(self, deadline: float, starts: Array) -> BackupFilter:
         self._report("finding where the plant can rest")
@@ -92,7 +94,7 @@ class Tuner:
             return None
         rest = np.append(tuning.rests[0][: self._n], idle_input(self._system))
         anchors = tuple(range(self._n, self._both))
-        steps = _LENGTHS[-1] + self._delay
+        steps = LENGTHS[-1] + self._delay
         tuning = replace(
             tuning,
             steps=steps,
@@ -105,7 +107,7 @@ class Tuner:
             safety = self._filter(tuning, horizon, self._system)
             if (
                 safety.at_rest.is_verified
-                and call_at(safety.contains, self.states[:_FEW]).mean() > _COASTED
+                and call_at(safety.contains, self.states[:_FEW]).mean() > COASTED
             ):
                 with suppress(DesignError):
                     return self._length(tuning, horizon, starts, deadline)
@@ -277,45 +279,12 @@ class Tuner:
     def _length(
         self, tuning: Tuning, horizon: int | None, starts: Array, deadline: float
     ) -> BackupFilter | None:
-        """The shortest plan that keeps about as many states as any, and all the starts."""
-        scores: list[tuple[float, float, int]] = []
-        spent = 0.0
-        for steps in (each + self._delay for each in _LENGTHS):
-            if scores and working_time() + 2 * spent > deadline:
-                break
-            self._report(f"trying plans of {steps} steps")
-            began, safety = (
-                working_time(),
-                self._filter(replace(tuning, steps=steps), horizon, self._system),
-            )
-            if not safety.at_rest.is_verified:
-                continue
-            held = call_at(safety.contains, starts).mean() if len(starts) else 1.0
-            scores.append(
-                (
-                    held,
-                    call_at(safety.contains, self.states).mean() if len(self.states) else 0,
-                    steps,
-                )
-            )
-            spent = working_time() - began
-            shares = [each[1] for each in scores]
-            least = _COASTED if tuning.anchors else 0  # as the longest plan was seen to keep
-            is_flat = len(shares) > 2 and least < max(shares[-2:]) < shares[-3] + _ABOUT
-            if held == 1 and (is_flat or shares[-1] > 1 - _ABOUT):
-                break
-        if not scores:
+        build = partial(self._filter, horizon=horizon, system=self._system)
+        search = LengthSearch(build, self.states, starts, self._report, deadline)
+        if (found := search.run(tuning, self._delay)) is None:
             return None
-        most = max(scores)
-        if not (most[1] or len(starts)):
-            raise DesignError(
-                f"A plan was found for none of {len(self.states)} states of the domain that meet "
-                "the constraints. Narrow the domain, or name the states that matter with starts=. "
-                "The input must also have some effect at rest, which a dead zone prevents."
-            )
-        _, kept, steps = next(s for s in scores if s[0] == most[0] and s[1] >= most[1] - _ABOUT)
-        chosen = replace(tuning, steps=steps, kept=round(float(kept * self.allowed), 3))
-        return self._filter(chosen, horizon, self._system)
+        chosen, kept = found
+        return build(replace(chosen, kept=round(float(kept * self.allowed), 3)))
 
     def _obstacle(self, tuning: Tuning, deadline: float) -> str:
         """Why no rest point could be held. A smaller disturbance is named only if one is held."""
@@ -353,7 +322,7 @@ class Tuner:
 
 
 def _is_better(one: BackupFilter, other: BackupFilter, starts: Array) -> bool:
-    keeps_more = one.tuning.kept > other.tuning.kept + _ABOUT
+    keeps_more = one.tuning.kept > other.tuning.kept + ABOUT
     return keeps_more and (not len(starts) or bool(call_at(one.contains, starts).all()))
 
 

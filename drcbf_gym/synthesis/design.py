@@ -93,7 +93,7 @@ def design(
         except DesignError as error:
             backup, obstacle = None, str(error)
         # A large model's Lie derivatives take minutes to compile, and are too many to prove.
-        if system.drift is not None and table is None and not tuner.draft.bounds.order:
+        if system.drift is not None and table is None and not tuner.draft.bounds.is_large:
             problem = Problem(
                 system,
                 [KDRCBF(b, name=n) for n, b in named.items()],

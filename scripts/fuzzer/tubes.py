@@ -49,6 +49,13 @@ def _random_tube(loop, random):
     gains[..., model.size :] /= np.tile(np.where(high > low, high - low, 1), loop.delay)
     options = {"block": 4, "noise": loop.noise, "delay": loop.delay}
     options |= {"is_boxed": bool(loop.spread), "reduction_tolerance": random.choice([0, 0.03, 1])}
+    options |= {"order": int(random.choice([0, 1, 2, 2])), "horizon": random.choice([None, 8])}
+    if not (loop.noise or loop.delay):
+        axes = np.linalg.qr(random.normal(size=(2, 2)))[0]
+        options |= {
+            "pieces": int(random.choice([1, 3])),
+            "input_axes": axes if random.random() < 0.5 else None,
+        }
     return verified(loop.system, dt, states[0], states, inputs, gains, **options)
 
 

@@ -90,7 +90,7 @@ def arm(disturbance=0.1, is_sampled=True):
         inverse = inverse_mass(ca.vertcat(*x))
         if is_sampled:
             return ca.vertcat(PHYSICS_DT * (PHYSICS_DT * inverse), PHYSICS_DT * inverse)
-        return ca.vertcat(ca.SX(7, 7), inverse)
+        return ca.vertcat(0 * inverse, inverse)
 
     sizes = np.append(ANGLES, [SPEED] * 7)
     return System(

@@ -33,39 +33,23 @@ class Tube:
         return np.max(np.maximum(self.low[k] - x, x - self.high[k]))
 
 
-def verified(
-    system,
-    dt,
-    x,
-    states,
-    inputs,
-    gains,
-    b=lambda x: 1.0,
-    block=64,
-    is_boxed=False,
-    reduction_tolerance=0,
-    **options,
-):
+def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **options):
     """`states` has a row for each step, and then the rest point. The others are broadcast.
 
-    With a delay, the first rows' inputs are the pending ones.
+    With a delay, the first rows' inputs are the pending ones. The options are those of
+    `BackupFilter` and of its `Tuning`.
     """
     states = np.array(states, float)
     (rows, n), m = states.shape, system.input_size
+    own = {name: options.pop(name) for name in Tuning.__annotations__ if name in options}
     tuning = Tuning(
-        rows - 1,
-        block,
-        0,
-        np.ones(n + m + 1),
-        np.ones(n + m),
-        np.zeros((1, n + m)),
-        is_boxed=is_boxed,
-        reduction_tolerance=reduction_tolerance,
+        rows - 1, block, 0, np.ones(n + m + 1), np.ones(n + m), np.zeros((1, n + m)), **own
     )
     model = BackupFilter(system, {"b": b}, dt, tuning, **options).model
     inputs, plan = np.broadcast_to(inputs, (rows, m)), new_plan(model)
     x = tube_state(model, np.array(x, float), inputs[: model.delay])
     plan.reference[:] = np.hstack([states, inputs])
+    plan.linearised_at[:] = plan.reference[-1]
     plan.gains[..., : np.shape(gains)[-1]] = gains
     plan.low[:] = plan.high[:] = np.nan
     outcome = verify(new_verifier(model), plan, x)

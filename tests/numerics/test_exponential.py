@@ -7,28 +7,40 @@ from scipy.linalg import expm
 
 from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.tube import exponential
-from drcbf_gym.trusted.tube.exponential import ERROR, Integrals
+from drcbf_gym.trusted.tube.exponential import ERROR, FINE, ROUGH, Integrals
 
-_integrate = exponential.integrate
-
-
-@jit.entry_point(jit.MATRIX_IN, numba.float64, jit.VECTOR_IN, Integrals.kind)
-def integrate(a, duration, scales, out):
-    return _integrate(a, duration, scales, out)
+_integrate, _sum_powers = exponential.integrate, exponential.sum_powers
 
 
-def bounds_for(a, duration, scales):
-    out = Integrals(**{name: np.full(a.shape, np.nan) for name in Integrals.kind.fields})
-    return integrate()(a, duration, scales, out), out
+@jit.entry_point(
+    jit.MATRIX_IN, numba.float64, jit.VECTOR_IN, numba.boolean, numba.float64, Integrals.kind
+)
+def integrate(a, duration, scales, splits, last_term, out):
+    return _integrate(a, duration, scales, splits, last_term, out)
 
 
-@settings(max_examples=60)
+@jit.entry_point(jit.MATRIX_IN, numba.int64, jit.VECTOR_IN, Integrals.kind)
+def sum_powers(a, count, scales, out):
+    return _sum_powers(a, count, scales, out)
+
+
+def undefined(n):
+    return Integrals(**{name: np.full((n, n), np.nan) for name in Integrals.kind.fields})
+
+
+def bounds_for(a, duration, scales, splits=False, last_term=FINE):
+    out = undefined(len(a))
+    return integrate()(a, duration, scales, splits, last_term, out), out
+
+
+@pytest.mark.parametrize(("splits", "last_term"), [(False, FINE), (True, FINE), (False, ROUGH)])
+@settings(max_examples=40)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.01, 0.3, 1, 4]), st.booleans())
-def test_each_bound_holds_what_quadrature_finds(seed, n, size, is_stiff):
+def test_each_bound_holds_what_quadrature_finds(splits, last_term, seed, n, size, is_stiff):
     random, duration, count = np.random.default_rng(seed), 0.7, 2000
     scales = 10 ** random.uniform(-2, 2, n)
     a = size * random.normal(size=(n, n)) * scales[:, None] / scales - 20 * is_stiff * np.eye(n)
-    growth, out = bounds_for(a, duration, scales)
+    growth, out = bounds_for(a, duration, scales, splits, last_term)
     piece = expm(np.block([[a, np.eye(n)], [np.zeros((n, 2 * n))]]) * duration / count)[:n]
     parts = [piece[:, n:]]
     for _ in range(count - 1):
@@ -39,7 +51,22 @@ def test_each_bound_holds_what_quadrature_finds(seed, n, size, is_stiff):
     assert (np.abs(out.psi - psi[-1]) <= error).all()
     assert (np.abs(parts).sum(axis=0) <= out.absolute + error).all()
     assert (np.abs(psi - chord).max(axis=0) <= out.curvature + error).all()
-    assert (np.abs(parts - psi[-1] / count).sum(axis=0) <= out.switching + error).all()
+    ramp = (4 * (np.arange(count) + 0.5) / count - 2)[:, None, None] / count
+    varying = parts - psi[-1] / count - ramp * out.leading
+    assert (np.abs(varying).sum(axis=0) <= out.switching + error).all()
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 9))
+def test_the_sums_over_substeps_are_exact(seed, n, count):
+    a, out = np.random.default_rng(seed).normal(size=(n, n)), undefined(n)
+    sum_powers()(a, count, np.ones(n), out)
+    powers = np.array([np.linalg.matrix_power(np.eye(n) + a, p) for p in range(count)])
+    varying, close = powers - powers.mean(axis=0), {"rel": 1e-9, "abs": 1e-9}
+    assert out.psi == pytest.approx(powers.sum(axis=0), **close)
+    assert out.absolute == pytest.approx(np.abs(powers).sum(axis=0), **close)
+    assert out.switching == pytest.approx(np.abs(varying).sum(axis=0), **close)
+    assert out.curvature == pytest.approx(np.abs(varying.cumsum(axis=0)).max(axis=0), **close)
 
 
 def test_a_fast_stable_mode_does_not_blow_the_bounds_up():

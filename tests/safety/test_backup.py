@@ -142,12 +142,13 @@ def test_a_plan_that_covers_a_horizon_is_followed_to_its_end_and_then_verified_a
     safety = BackupFilter(designed("cart").system, WALLS, 0.05, tuning, horizon=3)
     shield, x, ages = Shield(safety), np.zeros(2), []
     shield.reset(x)
+    covered = len(shield.tube) - 1 + tuning.block
     mislead(safety, "nan")
-    for _ in range(tuning.steps + tuning.block + 2):
+    for _ in range(covered + 2):
         action, _, guaranteed = shield(x, [2])
         x = rolled(x, action)
         ages.append(shield._session._loops.rows[0].age if guaranteed else None)
-    assert ages == [*range(1, tuning.steps + tuning.block + 1), 1, 2]
+    assert ages == [*range(1, covered + 1), 1, 2]
     assert designed("bicycle").horizon == 100_000 and "100,000 steps" in str(
         certify(designed("bicycle"))
     )

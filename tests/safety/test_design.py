@@ -50,7 +50,7 @@ def test_what_is_returned_holds_for_a_policy_that_leaves_the_domain():
     assert certify(within_the_domain)
     with pytest.warns(SafetyWarning):
         assert pumped(within_the_domain)[0] < -1
-    least, farthest, is_guaranteed = pumped(design(swing, lambda x: x[0] + 2, 0.05))
+    least, farthest, is_guaranteed = pumped(design(swing, lambda x: x[0] + 2, 0.05, time_limit=15))
     assert least >= 0 and farthest > 2 and is_guaranteed
 
 

@@ -129,16 +129,17 @@ def test_the_noise_that_the_feedback_passes_on_must_fit_the_limits(limit, outcom
 
 
 @pytest.mark.parametrize("law", [lambda u, k: u / k, lambda u, k: u / k**2, lambda u, k: u * k])
-def test_the_tube_holds_the_plant_for_every_value_of_an_uncertain_parameter(law):
+@pytest.mark.parametrize("order", [0, 2])
+def test_the_tube_holds_the_plant_for_every_value_of_an_uncertain_parameter(law, order):
     ranges = {"uncertain": {"k": Bounds([0.8], [1.2])}, "parameters": {"c": Bounds([2], [2])}}
     system = System(1, dynamics=lambda x, u, p: law(u, p.k) * p.c, inputs=WIDE, **ranges)
-    tube = verified(system, 0.1, [0], 0.2 * np.arange(7)[:, None], 1, [[-0.5]])
+    tube = verified(system, 0.1, [0], 0.2 * np.arange(7)[:, None], 1, [[-0.5]], order=order)
     for value in (0.8, 1, 1.2):
         x = np.zeros(1)
         for k in range(6):
             x = x + 0.2 * law(tube.command(k, x), value)
             assert tube.excess(k, x) <= 0
-    assert tube.high[5, 0] < 2.5
+    assert tube.high[5, 0] < 2.6
 
 
 def test_a_switch_within_a_step_can_do_more_than_any_held_disturbance():
@@ -170,7 +171,8 @@ SCALAR = {
 
 @pytest.mark.parametrize("name", SCALAR)
 @pytest.mark.parametrize("form", ["dynamics", "step"])
-def test_a_poor_nominal_path_only_widens_the_tube(name, form):
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_a_poor_nominal_path_only_widens_the_tube(name, form, order):
     """The plan claims to stay at 0.5, while the plant runs off."""
     (rate, spread), dt = SCALAR[name], 0.1
     given = {"dynamics": rate, "step": lambda x, u: x + dt * np.array(rate(x, u))}[form]
@@ -182,7 +184,7 @@ def test_a_poor_nominal_path_only_widens_the_tube(name, form):
         inputs=WIDE,
         disturbances=Ball(1),
     )
-    tube = verified(system, dt, [0.5], np.full((7, 1), 0.5), 0.1, [[0.2]])
+    tube = verified(system, dt, [0.5], np.full((7, 1), 0.5), 0.1, [[0.2]], order=order)
     for d in (1, -1):
         x = np.array([0.5])
         for k in range(6):

@@ -1,6 +1,7 @@
 """The quadrotor's body as the filter models it: its state, its equations and its filter."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -25,7 +26,7 @@ from drcbf_gym.envs.uav.airframe import (
 from drcbf_gym.envs.uav.body import BodyState
 from drcbf_gym.envs.uav.design import paper_drift
 from drcbf_gym.envs.uav.flight import CONTROL_DT
-from drcbf_gym.envs.uav.scene import BAND, ROTOR_WIND, Scene
+from drcbf_gym.envs.uav.scene import BAND, MOST_ROTOR_WIND, ROTOR_WIND, Scene
 from drcbf_gym.envs.uav.vectors import to_world
 from drcbf_gym.filters import Bounds, System
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
@@ -65,6 +66,9 @@ _GYROSCOPIC = (INERTIA[2] - INERTIA[0]) / INERTIA[0]
 # the narrowest settled tube and for the strongest wind. Any others would be as safe.
 _SCALES = (2, 2, 2, 3, 3, 3, 0.7, 0.7, 1, 6, 6, 3, 9.8, 216, 216, 17, 1, 1, 1, 1)
 _WEIGHTS = (90, 90, 2500, 180, 180, 27000, 40, 40, 250, 14, 14, 20, 310, 3, 3, 1.5, 1, 1, 1, 1)
+# Those for the strongest wind, in which the swaying costs this much lift on average, in m/s².
+_STRONG_WEIGHTS = (185, 185, 68, 540, 540, 3600, 300, 300, 30000, 68, 68, 600, 35, 0.25, 0.25, 29)
+_LOST_LIFT = 0.17
 _STEPS, _BLOCK, _SLICES, _REDUCTION = 48, 128, 4, 0.003
 
 # A filtered step costs more than an update, so SAC, which needs the fewest steps, is the quickest.
@@ -107,6 +111,12 @@ def body_filter(scene: Scene) -> BackupFilter:
         reduction_tolerance=_REDUCTION,
         anchors=[STATES.index("yaw")],  # askew, the wind's box would reach further along each arm
     )
+    if scene.rotor_wind > ROTOR_WIND:
+        trim = -_LOST_LIFT * (scene.rotor_wind / MOST_ROTOR_WIND) ** 2 * (np.array(STATES) == "vz")
+        weights, axes = (*_STRONG_WEIGHTS, 1, 1, 1, 1), (np.sign(MIXER) / 2).tolist()
+        tuning = replace(
+            tuning, weights=weights, block=2 * _BLOCK, order=2, input_axes=axes, trim=trim.tolist()
+        )
     return forget_originals(
         BackupFilter(body_system(scene), constraints(scene), CONTROL_DT, tuning)
     )
@@ -160,13 +170,13 @@ def spread(wind: float, x: Any) -> Any:
     return np.eye(len(STATES), len(rest)) * np.array(rest)
 
 
-def body_system(scene: Scene, wind: float = ROTOR_WIND) -> System:
+def body_system(scene: Scene) -> System:
     half, count = scene.arena_size / 2, scene.obstacles
     sizes = np.array([3, 3, 2, MOST_TILT, MOST_TILT, math.pi, 3, 3, 1.5, 5, 50, 50, 5])
     return System(
         STATES,
         dynamics=dynamics,
-        disturbance_matrix=partial(spread, wind),
+        disturbance_matrix=partial(spread, scene.rotor_wind),
         inputs=Bounds([-1] * 4, [1] * 4),
         disturbances=Bounds([-1] * 12, [1] * 12),
         domain=Bounds([-half, -half, 0, *-sizes], [half, half, scene.ceiling, *sizes]),

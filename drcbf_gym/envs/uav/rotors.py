@@ -14,7 +14,6 @@ from drcbf_gym.envs.uav.body import Body, BodyState
 from drcbf_gym.envs.uav.env import DroneEnv
 from drcbf_gym.envs.uav.flight import SUBSTEPS
 from drcbf_gym.envs.uav.point import box_wind
-from drcbf_gym.envs.uav.scene import ROTOR_WIND
 from drcbf_gym.envs.uav.task import EACH_OBSTACLE, OWN, ROTOR_EXTRAS, Outcome
 from drcbf_gym.envs.uav.vectors import ZERO, Quaternion, Vector, vector_at
 from drcbf_gym.trusted.arrays import Array, Floats, Records
@@ -63,7 +62,7 @@ class RotorEnv(DroneEnv):
         """Toward the nearest hazard. Across that direction it follows the drone, or opposes it."""
         toward = _toward(self._state, self._episodes, self._scenario.settings)
         return [
-            ROTOR_WIND * (attack.push * np.sign(way) or attack.chase * np.sign(speed))
+            self.scene.rotor_wind * (attack.push * np.sign(way) or attack.chase * np.sign(speed))
             for way, speed in zip(toward, self._body.velocity, strict=True)
         ]
 
@@ -77,7 +76,8 @@ class RotorEnv(DroneEnv):
         if self._scenario.has_functions:
             self._scenario.ask_functions(episodes[0], self._state[:6], self._state)
         commands: Any = tuple(HOVER_THRUST * (1 + min(max(each, -1.0), 1.0)) for each in action)
-        path, wind = np.empty((SUBSTEPS + 1, 3)), _wind(self._state, episodes, settings)
+        path = np.empty((SUBSTEPS + 1, 3))
+        wind = _wind(self._state, episodes, settings, self.scene.rotor_wind)
         drive = partial(_drive, self._thrusts, commands, wind, path)
         self._body = self._physics.advance(self._body, drive, SUBSTEPS)
         path[-1] = self._body.position
@@ -109,8 +109,8 @@ def _drive(
 
 
 @compiled
-def _wind(state: Array, episodes: Records, settings: Records) -> Vector:
-    x, y, z = box_wind(state, episodes[0], settings[0], ROTOR_WIND)
+def _wind(state: Array, episodes: Records, settings: Records, most: float) -> Vector:
+    x, y, z = box_wind(state, episodes[0], settings[0], most)
     return settings[0].scale * x, settings[0].scale * y, settings[0].scale * z
 
 

@@ -17,8 +17,10 @@ from drcbf_gym.envs.uav.scene import (
     GIVEN_WIND,
     GUST_COUNT,
     MOST_OBSTACLES,
+    MOST_ROTOR_WIND,
     MOTIONS,
     POINT_DISTURBANCE,
+    ROTOR_WIND,
     SETTINGS,
     Scene,
 )
@@ -56,6 +58,7 @@ ARENA = OPEN_AIR | {
 
 ROTORS = {name: value for name, value in ARENA.items() if name not in _STILL}
 ROTORS |= {"obstacles": 3, "arena_size": 10.0, "ceiling": 4.0, "episode_seconds": 15.0}
+ROTORS |= {"wind": ROTOR_WIND}
 
 
 class Scenario:
@@ -164,8 +167,19 @@ def _scene(arguments: dict[str, Any], has_rotors: bool) -> Scene:
         for name in ("obstacle_radius", "arena_size", "ceiling", "episode_seconds")
     }
     speed = not_negative(arguments["obstacle_speed"], "obstacle_speed")
+    wind = not_negative(arguments.get("wind", ROTOR_WIND), "wind")
+    if wind > MOST_ROTOR_WIND:
+        raise ValueError(
+            f"A backup plan is proved for a wind of up to {MOST_ROTOR_WIND:g} m/s², not {wind:g}. "
+            "Lower wind, or use disturbance_scale to go beyond what the filter is told."
+        )
     scene = Scene(
-        "ceiling" not in arguments, int(count), obstacle_speed=speed, has_rotors=has_rotors, **sizes
+        "ceiling" not in arguments,
+        int(count),
+        obstacle_speed=speed,
+        has_rotors=has_rotors,
+        rotor_wind=wind,
+        **sizes,
     )
 
     if has_rotors and (
@@ -173,7 +187,8 @@ def _scene(arguments: dict[str, Any], has_rotors: bool) -> Scene:
     ):
         raise ValueError(
             f"This scene is too small. It needs a ceiling of {scene.lowest_ceiling:g} m, and with "
-            f"this obstacle_radius an arena_size of {_rounded_up(smallest_width(scene))} m."
+            "this obstacle_radius and wind an arena_size of "
+            f"{_rounded_up(smallest_width(scene))} m."
         )
     these = f"obstacles of radius {scene.obstacle_radius:g} m at {speed:g} m/s"
     if scene.ceiling < scene.lowest_ceiling:

@@ -16,10 +16,10 @@ MOST_OBSTACLES = 16
 
 POINT_ACCELERATION = 4.0  # m/s², each axis
 POINT_DISTURBANCE = 1.0  # m/s², each axis
-ROTOR_WIND = 0.5  # m/s², each axis, where the agent flies the rotors
+ROTOR_WIND, MOST_ROTOR_WIND = 0.5, 0.9  # m/s², each axis, where the agent flies the rotors
 LARGEST_DRIFT = 0.2  # m/s², on any axis of the paper's drift terms
 
-_HIGHEST_START, _ROTOR_ROOM = 1.8, 0.8  # m; a backup plan's tube fits in the second
+_HIGHEST_START = 1.8  # m
 
 # The manoeuvre. Its brake eases off over more than a step, so that it never overshoots.
 EASING = 1.5 * CONTROL_DT  # s
@@ -39,6 +39,7 @@ class Scene:
         arena_size: From wall to wall, or infinite for no walls.
         ceiling: Infinite for the point mass, which has no floor either.
         has_rotors: Whether the agent flies the rotors, and the filter guards the body itself.
+        rotor_wind: The bound on each axis of the wind in that case, in m/s².
     """
 
     is_point: bool
@@ -49,11 +50,12 @@ class Scene:
     ceiling: float
     episode_seconds: float
     has_rotors: bool = False
+    rotor_wind: float = ROTOR_WIND
 
     @property
     def wind_on_each_axis(self) -> float | None:
         """None where the wind is bounded by a ball."""
-        return POINT_DISTURBANCE if self.is_point else ROTOR_WIND if self.has_rotors else None
+        return POINT_DISTURBANCE if self.is_point else self.rotor_wind if self.has_rotors else None
 
     @property
     def acceleration(self) -> float:
@@ -110,9 +112,14 @@ class Scene:
         return self.safe_altitude + _approach_distance(self.closing_speed + 0.15)
 
     @property
+    def _tube_room(self) -> float:
+        """In m: enough for the tube of a backup plan that hovers."""
+        return 0.8 + 1.5 * max(self.rotor_wind - ROTOR_WIND, 0)
+
+    @property
     def lowest_ceiling(self) -> float:
         if self.has_rotors:
-            return _HIGHEST_START + _ROTOR_ROOM
+            return _HIGHEST_START + self._tube_room
         overshoot = TUBE_SPEED * (CONTROL_DT + EASING) + TUBE_SPEED**2 / (2 * self.braking)
         return self.hover_altitude + overshoot + BODY_RADIUS + TUBE
 
@@ -120,7 +127,7 @@ class Scene:
     def room(self) -> float:
         """How far obstacles start from the drone, which is then safe at rest, and from the goal."""
         if self.has_rotors:
-            return self.keep_out + _ROTOR_ROOM
+            return self.keep_out + self._tube_room
         climb = self.safe_altitude - BAND[0] + CLIMB_SPEED**2 / (2 * self.braking)
         creep = self.obstacle_speed + self.acceleration * EASING
         escaping = math.sqrt(2) * creep * climb / CLIMB_SPEED

@@ -12,67 +12,105 @@ from numba.extending import intrinsic
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.jit import inlined, inner, summing
 
-_TILE_ROWS = 4
+_BYTES = 8
+_WORD, _INDEX = ir.IntType(64), ir.IntType(32)
 
 
-def _tile_of(width: int) -> Any:
+@intrinsic
+def _start_and_strides(_: Any, matrix: Any) -> tuple[Any, Callable[..., Any]] | None:
+    """A matrix's address, and the bytes from one row to the next and one column to the next."""
+    if (matrix.dtype, matrix.ndim) != (types.float64, 2):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, args[0])
+        parts = builder.ptrtoint(array.data, _WORD), *cgutils.unpack_tuple(builder, array.strides)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.int64, 3)(matrix), generate
+
+
+def _tile_of(height: int, width: int) -> Any:
     """Part of a product, summed in vector registers. Numba's own loops would keep it in memory."""
 
-    def tile(_: Any, out: Any, a: Any, b: Any, span: Any) -> tuple[Any, Callable[..., None]] | None:
+    def tile(_: Any, out: Any, a: Any, b: Any, span: Any) -> tuple[Any, Callable[..., None]]:
         """`span` is the first row, the last row that there is, the first column and the depth."""
-        if not (out.layout == b.layout == "C" and out.dtype == a.dtype == b.dtype == types.float64):
-            return None
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             top, last, left, depth = cgutils.unpack_tuple(builder, args[3])
             vector = ir.VectorType(ir.DoubleType(), width)
-            first_lane = ir.Constant(ir.VectorType(ir.IntType(32), width), None)
+            first_lane = ir.Constant(ir.VectorType(_INDEX, width), None)
 
-            def entry(which: int, i: Any, j: Any) -> Any:
-                kind = signature.args[which]
-                array = context.make_array(kind)(context, builder, args[which])
-                return cgutils.get_item_pointer(context, builder, kind, array, [i, j])
+            def entry(which: int, i: Any, j: Any, kind: Any = vector) -> Any:
+                start, down, across = cgutils.unpack_tuple(builder, args[which])
+                across = across if which == 1 else _WORD(_BYTES)
+                offset = builder.add(builder.mul(i, down), builder.mul(j, across))
+                first = builder.inttoptr(start, ir.IntType(8).as_pointer())
+                return builder.bitcast(builder.gep(first, [offset]), kind.as_pointer())
 
-            rows = [builder.add(top, top.type(i)) for i in range(_TILE_ROWS)]
+            rows = [builder.add(top, _WORD(i)) for i in range(height)]
             rows = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in rows]
             sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
             with cgutils.for_range(builder, depth) as loop:
-                source = builder.bitcast(entry(2, loop.index, left), vector.as_pointer())
-                terms = builder.load(source, align=8)
+                terms = builder.load(entry(2, loop.index, left), align=8)
                 for i, so_far in zip(rows, sums, strict=True):
-                    factor = builder.load(entry(1, i, loop.index))
-                    factor = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
+                    factor = builder.load(entry(1, i, loop.index, ir.DoubleType()))
+                    factor = builder.insert_element(vector(None), factor, _INDEX(0))
                     factor = builder.shuffle_vector(factor, factor, first_lane)
                     term = builder.fmul(factor, terms, flags=["contract"])
-                    builder.store(
-                        builder.fadd(builder.load(so_far), term, flags=["contract"]), so_far
-                    )
+                    total = builder.fadd(builder.load(so_far), term, flags=["contract"])
+                    builder.store(total, so_far)
             for i, so_far in zip(rows, sums, strict=True):
-                target = builder.bitcast(entry(0, i, left), vector.as_pointer())
-                builder.store(builder.load(so_far), target, align=8)
+                builder.store(builder.load(so_far), entry(0, i, left), align=8)
 
         return types.void(out, a, b, types.UniTuple(types.intp, 4)), generate
 
     return intrinsic(tile)
 
 
-_tile_of_8, _tile_of_4, _tile_of_1 = map(_tile_of, (8, 4, 1))
+_tile_4_by_8, _tile_4_by_4, _tile_4_by_1 = (_tile_of(4, w) for w in (8, 4, 1))
+_tile_1_by_16 = _tile_of(1, 16)
+
+Located = tuple[int, int, int]  # what `_start_and_strides` gives
+
+
+@inlined
+def multiply(out: Array, a: Array, b: Array, rows: int, depth: int, columns: int) -> None:
+    """out = a b, where `out` shares no entry with either, and its rows and b's are contiguous."""
+    # Three whole arrays take longer to pass than a small product takes to compute.
+    located = _start_and_strides(out), _start_and_strides(a), _start_and_strides(b)
+    _multiply(*located, rows, depth, columns)
+
+
+@inlined
+def multiply_transposed(
+    out: Array, a: Array, b: Array, rows: int, depth: int, columns: int
+) -> None:
+    """out = aᵀb."""
+    start, down, across = _start_and_strides(a)
+    _multiply(
+        _start_and_strides(out), (start, across, down), _start_and_strides(b), rows, depth, columns
+    )
 
 
 @inner
-def multiply(out: Array, a: Array, b: Array, rows: int, depth: int, columns: int) -> None:
-    """out = a b, where `out` shares no entry with either. The last tile overlaps the one before."""
+def _multiply(out: Located, a: Located, b: Located, rows: int, depth: int, columns: int) -> None:
+    """The last tile overlaps the one before."""
     left = 0
+    while rows == 1 and left + 16 <= columns:
+        _tile_1_by_16(out, a, b, (0, 0, left, depth))
+        left += 16
     while left < columns:
-        width = 1 if columns < 4 else 4 if columns < 8 or columns - left <= 4 else 8
+        to_go = columns - left
+        width = 1 if columns < 4 else 4 if columns < 8 or to_go <= 4 else 8
         left = min(left, columns - width)
-        for top in range(0, rows, _TILE_ROWS):
+        for top in range(0, rows, 4):
             if width == 8:
-                _tile_of_8(out, a, b, (top, rows - 1, left, depth))
+                _tile_4_by_8(out, a, b, (top, rows - 1, left, depth))
             elif width == 4:
-                _tile_of_4(out, a, b, (top, rows - 1, left, depth))
+                _tile_4_by_4(out, a, b, (top, rows - 1, left, depth))
             else:
-                _tile_of_1(out, a, b, (top, rows - 1, left, depth))
+                _tile_4_by_1(out, a, b, (top, rows - 1, left, depth))
         left += width
 
 

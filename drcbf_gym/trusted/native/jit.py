@@ -155,6 +155,17 @@ def invoke(_: Any, address: Any, arguments: Any) -> tuple[Any, Callable[..., Any
 
 
 @intrinsic
+def take_next(_: Any, counter: Any) -> tuple[Any, Callable[..., Any]]:
+    """In numba code: add 1 to an array's one integer, and return its value before. It is atomic."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = context.make_array(counter)(context, builder, args[0]).data
+        return builder.atomic_rmw("add", place, cgutils.intp_t(1), "monotonic")
+
+    return types.int64(counter), generate
+
+
+@intrinsic
 def shaped(_: Any, array: Any, shape: Any) -> tuple[Any, Callable[..., Any]]:
     """In numba code: the start of a contiguous array in another shape, free of any checks."""
     kind = array.copy(ndim=len(shape))

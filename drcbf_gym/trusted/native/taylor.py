@@ -399,8 +399,10 @@ def _least(registers: Registers, out: int, a: int, b: int, difference: int, span
 
 
 @inner
-def deviation(registers: Registers, output: int, value: float, slopes: Array) -> float:
-    """A bound on |output − (value + slopes·δ)| over the box, for any value and slopes."""
+def deviation(
+    registers: Registers, output: int, value: float, slopes: Array
+) -> tuple[float, float]:
+    """The range of output − (value + slopes·δ) over the box, for any value and slopes."""
     r, k = registers, registers.tape.outputs[output]
     tilt = size = 0.0
     for j in range(r.tape.variables):
@@ -413,7 +415,7 @@ def deviation(registers: Registers, output: int, value: float, slopes: Array) ->
         term = r.hessian[k, at] * r.pair_radius[at] / _UPWARD
         rise, fall = rise + min(term, 0.0), fall - max(term, 0.0)
     offset = r.centre[k] - value
-    by_model = max(abs(offset + rise), abs(offset - fall)) + tilt + r.error[k]
-    by_model += ROUNDING * (abs(offset) + r.quadratic_size[k])
-    by_interval = max(r.high[k] - value, value - r.low[k]) + size
-    return np.minimum(by_model, by_interval) * _UPWARD
+    spare = (tilt + r.error[k]) * _UPWARD + ROUNDING * (abs(offset) + r.quadratic_size[k])
+    size = size * _UPWARD + ROUNDING * (abs(r.low[k] - value) + abs(r.high[k] - value))
+    low = np.maximum(offset - fall - spare, r.low[k] - value - size)
+    return low, np.minimum(offset + rise + spare, r.high[k] - value + size)

@@ -9,10 +9,12 @@ step.
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from drcbf_gym.trusted.checks import real_array
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.expressions.algebra import degree
 from drcbf_gym.trusted.expressions.derivatives import gradient, jumps
@@ -54,6 +56,7 @@ class ModelBounds:
         dt: The length of a step.
         is_boxed: Whether the disturbance is bounded as part of the remainder, state by state.
         order: Of the Taylor models, or 0 to use them only if the model is large.
+        input_axes: Orthonormal rows, along which the input is bounded as well as along its own.
 
     Attributes:
         half_ranges: Those of a box around the disturbances, unless `is_boxed`, and then of the
@@ -64,9 +67,15 @@ class ModelBounds:
     """
 
     def __init__(
-        self, system: System, constraints: Sequence[Traced], dt: float, is_boxed: bool, order: int
+        self,
+        system: System,
+        constraints: Sequence[Traced],
+        dt: float,
+        is_boxed: bool,
+        order: int,
+        input_axes: Any,
     ) -> None:
-        self.system = system
+        self.system, self.input_axes = system, _checked_axes(input_axes, system.input_size)
         self.equations = equations = Equations(system)
         region, count = system.disturbances, system.disturbance_size * equations.is_disturbed
         if count and region is None:
@@ -100,17 +109,25 @@ class ModelBounds:
         self._hidden = dict(zip(self._given, map(Interval.of, *ends.tolist()), strict=False))
         self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
         self._rates, self._spread = self._lower(self.rate), self._lower(self._h.T)
-        is_large = len(in_order(self._rates)) > _LARGE_DYNAMICS
-        self.order = order or 2 * is_large
+        self.is_large = len(in_order(self._rates)) > _LARGE_DYNAMICS
+        self.order = order or 2 * self.is_large
         self.tapes_constraints = len(in_order(self._lower(self.constraints))) > _LARGE_CONSTRAINTS
 
     @cached_property
     def taped(self) -> TapedModel:
         """What takes the place of the programs below, for the parts of the model that are large."""
         hidden, dynamics, constraints = list(self._hidden), NO_TAPE, NO_TAPE
+        m = self.system.input_size
+        axes = np.eye(m) if self.input_axes is None else self.input_axes
         if self.order:
-            spread = self._spread if self._disturbances else []
-            dynamics = record(self._given, self._z + hidden, self._rates + spread)
+            centre, offsets = variables(m), variables(m)
+            u = [
+                sum((a * b for a, b in zip(offsets, column, strict=True)), own)
+                for own, column in zip(centre, axes.T.tolist(), strict=True)
+            ]
+            x, outputs = self._z[: self._n], [self.rate, self._h.T][: 1 + bool(self._disturbances)]
+            nodes = lower(outputs, ca.vertcat(self._symbols, self.parameters), x + u + self._given)
+            dynamics = record(centre + self._given, x + offsets + hidden, nodes)
         if self.tapes_constraints:
             states = self._z[: self._n]
             constraints = record(self._given, states + hidden, self._lower(self.constraints))
@@ -118,6 +135,7 @@ class ModelBounds:
             dynamics=dynamics,
             constraints=constraints,
             order=self.order,
+            input_axes=axes,
             disturbance_bound=np.array(self._disturbances, np.float64),
             uncertain_centre=self.middle[: len(hidden)],
             uncertain_radius=self.half_ranges[self._outer :],
@@ -242,6 +260,15 @@ class ModelBounds:
             return low, high
         self.rate, self._h, self.constraints = rate, h, b
         return math.nextafter(1 / high, 0), math.nextafter(1 / low, math.inf)
+
+
+def _checked_axes(given: Any, inputs: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    axes = np.ascontiguousarray(real_array(given, "input_axes", (inputs, inputs), finite=True))
+    if np.abs(axes @ axes.T - np.eye(inputs)).max() > 2.0**-46:
+        raise ValueError("The rows of input_axes must be orthonormal, to within rounding.")
+    return axes
 
 
 def _mean_value(

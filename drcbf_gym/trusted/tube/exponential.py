@@ -16,7 +16,7 @@ from drcbf_gym.trusted.native.structs import Matrix, Struct
 
 ERROR = 2.0**-38
 _MOST_PIECES = 256
-_LAST_TERM = 2.0**-50
+FINE, ROUGH = 2.0**-50, 2.0**-31  # the size of a series' last term
 
 
 class Integrals(Struct):
@@ -25,7 +25,8 @@ class Integrals(Struct):
     psi: Matrix  # Ψ(T)
     absolute: Matrix  # ≥ ∫₀ᵀ |e^{As}| ds
     curvature: Matrix  # ≥ |Ψ(t) − (t/T)·Ψ(T)| at every t
-    switching: Matrix  # ≥ ∫₀ᵀ |e^{As} − Ψ(T)/T| ds
+    switching: Matrix  # ≥ ∫₀ᵀ |e^{As} − Ψ(T)/T − leading·(4s − 2T)/T²| ds
+    leading: Matrix  # A·T²/4 where that is split off, and otherwise 0
 
     # The first three again for one piece, of length h, and its transition matrix e^{Ah}.
     piece_psi: Matrix
@@ -48,31 +49,37 @@ def new_integrals(n: int) -> Integrals:
 
 
 @inner
-def integrate(a: Array, duration: float, scales: Array, out: Integrals) -> float:
+def integrate(
+    a: Array, duration: float, scales: Array, splits: bool, last_term: float, out: Integrals
+) -> float:
     """Fill `out` for the matrix in the first n columns of `a`.
 
-    Returns the growth, which bounds the scaled norm of e^{At}. It is NaN if A is too large.
+    Returns the growth. It bounds the scaled norm of e^{At}, and is larger by as much as the series'
+    `last_term` is larger than `ERROR`. It is NaN if A is too large.
     """
     n = len(a)
     norm = _scaled_norm(a, scales) * duration
     if not norm <= _MOST_PIECES:
         return math.nan
     pieces = max(math.ceil(norm), 1)
-    _sum_series(a, duration / pieces, scales, out)
+    _sum_series(a, duration / pieces, scales, last_term, out)
+    growth = 3 * (1 + last_term / ERROR)
     assign(out.psi, out.piece_psi, n, n)
     if pieces == 1:
         assign(out.absolute, out.piece_absolute, n, n)
         assign(out.curvature, out.piece_curvature, n, n)
         for i in range(n):
             for j in range(n):
-                out.switching[i, j] = 2 * out.curvature[i, j]
-        return 3.0
+                leading = out.leading[i, j] = splits * a[i, j] * duration * duration / 4
+                out.switching[i, j] = max(2 * out.curvature[i, j] - abs(leading), 0.0)
+        return growth
+    diagonal(out.leading, 0.0, n, n)
     multiply(out.piece_transition, a, out.piece_psi, n, n, n)
     for i in range(n):
         out.piece_transition[i, i] += 1
     _chain_pieces(pieces, out)  # the first pass finds Ψ(T), against which the second measures
     _chain_pieces(pieces, out)
-    return 3 * pieces * max(_scaled_norm(out.piece_transition, scales), 1.0) ** pieces
+    return growth * pieces * max(_scaled_norm(out.piece_transition, scales), 1.0) ** pieces
 
 
 @inner
@@ -112,7 +119,7 @@ def _scaled_norm(a: Array, scales: Array) -> float:
 
 
 @inner
-def _sum_series(a: Array, h: float, scales: Array, out: Integrals) -> None:
+def _sum_series(a: Array, h: float, scales: Array, last_term: float, out: Integrals) -> None:
     """Ψ(h) = Σₖ Aᵏhᵏ⁺¹/(k + 1)!. The curvature uses |τᵏ⁺¹ − τ| ≤ min(k/4, 1) for 0 ≤ τ ≤ 1."""
     n = len(a)
     diagonal(out.term, h, n, n)
@@ -136,7 +143,7 @@ def _sum_series(a: Array, h: float, scales: Array, out: Integrals) -> None:
         for i in range(n * n):
             absolute[i] += abs(term[i])
             curvature[i] += abs(term[i]) * share
-        if k % 3 == 0 and _scaled_norm(out.term, scales) <= _LAST_TERM * h:
+        if k % 2 == 0 and _scaled_norm(out.term, scales) <= last_term * h:
             break
 
 

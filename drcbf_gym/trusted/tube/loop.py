@@ -81,7 +81,13 @@ def begin_step(model: CompiledModel, loops: PlanLoops, z: Array, mask: np.ndarra
             loop = item(loops.rows, k)
             _take_state(model, loop, z[k])
             _take_parameters(model, loops, loop, z[k, model.n :])
-            loop.is_proved &= loop.age < model.lifetime
+            loop.is_proved &= _is_covered(model, loop)
+
+
+@inner
+def _is_covered(model: CompiledModel, loop: PlanLoop) -> bool:
+    """Whether the plan's proof reaches as far as the next step."""
+    return loop.age < loop.plan.steps + model.steps_at_rest
 
 
 @inner
@@ -98,7 +104,7 @@ def _take_state(model: CompiledModel, loop: PlanLoop, x: Array) -> None:
     loop.is_seen = False
     if not is_same:
         loop.is_proved = False
-        reference = loop.plan.reference[row_at(model, max(loop.age, 0))]
+        reference = loop.plan.reference[row_at(model, loop.plan, max(loop.age, 0))]
         for i in range(model.n):
             loop.state[i] = x[i] if loop.age < 0 else _lifted(model, i, x[i], reference[i])
 
@@ -113,7 +119,7 @@ def _take_parameters(model: CompiledModel, loops: PlanLoops, loop: PlanLoop, val
             loop.is_proved &= not model.moves_plant[i]
     if has_changed and loop.is_proved:
         copy(loop.parameters, loops.frame.parameters)
-        for row in range(row_at(model, loop.age), model.steps + 1):
+        for row in range(row_at(model, loop.plan, loop.age), loop.plan.steps + 1):
             low, high = loop.plan.low[row], loop.plan.high[row]
             loop.is_proved &= bound_constraints(
                 model, loops.frame, low, high, loops.constraint_bounds
@@ -208,12 +214,12 @@ def observe(
         if loop.age < 0:
             copy(z[k, : model.n], loop.state)
             continue
-        row, is_placed = row_at(model, loop.age), True
+        row, is_placed = row_at(model, loop.plan, loop.age), True
         for i in range(model.n):
             low = loop.plan.low[row, i] - model.noise_bound[i]
             high = loop.plan.high[row, i] + model.noise_bound[i]
             x = loop.state[i] = _lifted(model, i, z[k, i], (low + high) / 2)
-            has_left[k] |= loop.is_proved and loop.age < model.lifetime and (x < low or x > high)
+            has_left[k] |= loop.is_proved and _is_covered(model, loop) and (x < low or x > high)
             is_placed &= low <= x <= high and not (model.is_angle[i] and high - low >= 6.28)
         loop.is_proved &= is_placed
         has_any_left |= has_left[k]

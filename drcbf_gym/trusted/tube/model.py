@@ -28,10 +28,12 @@ class CompiledModel(Struct):
     n: int  # states
     m: int  # inputs
     size: int  # of the tube state
+    commands: int  # m, or 2m if the input is also bounded along other axes than its own
     carries: int  # m for discrete actions, whose rounding error is carried on. Otherwise 0.
     delay: int
     noises: int  # n if the state is measured with noise. Otherwise 0.
     disturbances: int  # with the uncertain parameters
+    switches: int  # as many, if the switching term's leading part has generators. Otherwise 0.
     constraints: int
     dt: float  # for a system that is given by its step, the number of substeps
     substeps: int  # 0 in continuous time
@@ -65,15 +67,16 @@ class CompiledModel(Struct):
     taped: TapedModel
 
     # Choices that affect tightness and speed, but not soundness. `Tuning` describes them.
-    steps: int
+    steps: int  # of the longest plan
     block: int
     settling_steps: int
+    pieces: int
     slices: int
     reduction_tolerance: float
     scale: Vector  # of each state and then each input
 
     horizon: float  # the steps that the proof at rest must cover
-    lifetime: float  # the steps that a verified plan then covers in all
+    steps_at_rest: float  # those that it then does cover, with the settling steps
 
 
 def compile_model(
@@ -90,6 +93,8 @@ def compile_model(
     n, m, limits = len(system.states), system.input_size, limits_of(system, actions)
     carries = 0 if actions is None else m
     size = n + carries + m * delay
+    if (size > n or noise) and (bounds.input_axes is not None or tuning.pieces > 1):
+        raise ValueError("input_axes and pieces need continuous inputs, with no delay or noise.")
     levels = np.zeros((m, 0)) if actions is None else np.sort(actions.T)
     whole_range = input_limits(system)  # which an action space may span, beyond the actions
     noise_bound = magnitudes(noise) * (1 + 2.0**-30) if noise else np.zeros(n)
@@ -99,10 +104,13 @@ def compile_model(
         n=n,
         m=m,
         size=size,
+        commands=m if bounds.input_axes is None else 2 * m,
         carries=carries,
         delay=delay,
         noises=n if noise else 0,
         disturbances=len(bounds.half_ranges),
+        # Where the horizon is finite, a box would leak into modes that no feedback can hold.
+        switches=len(bounds.half_ranges) if horizon and not system.step else 0,
         constraints=bounds.constraints.numel(),
         dt=float(system.substeps) if system.step else bounds.dt,
         substeps=system.substeps if system.step else 0,
@@ -127,12 +135,19 @@ def compile_model(
         steps=tuning.steps,
         block=tuning.block,
         settling_steps=tuning.settling_steps,
+        pieces=tuning.pieces,
         slices=tuning.slices,
         reduction_tolerance=tuning.reduction_tolerance,
         scale=np.array(tuning.scales[: n + m], np.float64),
         horizon=at_rest,
-        lifetime=tuning.steps + tuning.settling_steps + tuning.block * blocks,
+        steps_at_rest=tuning.settling_steps + tuning.block * blocks,
     )
+
+
+def one_piece(model: CompiledModel) -> CompiledModel:
+    """The model whose step is one of this one's pieces."""
+    substeps = model.substeps // model.pieces
+    return model.replace(dt=model.dt / model.pieces, substeps=substeps, is_map=substeps == 1)
 
 
 def _addresses(bounds: ModelBounds, slices: int) -> dict[str, int]:
@@ -153,10 +168,12 @@ def check_sizes(system: System, tuning: Any, delay: int) -> None:
             f"A backup plan takes up to {MOST_STATES} states and {MOST_INPUTS} inputs, and "
             f"this system has {n} and {m}. Leave out states that no constraint depends on."
         )
-    least = {"steps": 2, "block": 1, "settling_steps": 0, "slices": 1}
+    least = {"steps": 2, "block": 1, "settling_steps": 0, "slices": 1, "pieces": 1}
     lengths = [whole(getattr(tuning, name), name, fewest) for name, fewest in least.items()]
     if tuning.steps < delay + 2:
         raise ValueError("A plan must be at least two steps longer than the delay.")
+    if system.step and system.substeps % tuning.pieces:
+        raise ValueError(f"{system.substeps} substeps cannot be cut into {tuning.pieces} pieces.")
     if tuning.order not in (0, 1, 2):
         raise ValueError(f"A Taylor model's order is 1 or 2, not {tuning.order!r}.")
     not_negative(tuning.reduction_tolerance, "reduction_tolerance")
@@ -205,7 +222,8 @@ class Frame(Struct):
 
 
 def new_frame(model: CompiledModel, length: int) -> Frame:
-    parameters, work = model.typical_parameters, taped.new_work(model.taped.constraints, 1)
+    parameters = model.typical_parameters
+    work = taped.new_work(model.taped.constraints, 1, len(parameters))
     return _frame_over(np.append(parameters, np.zeros(length)), len(parameters), work)
 
 

@@ -11,25 +11,29 @@ The verifier takes a plan as any numbers at all.
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.native.dense import assign
+from drcbf_gym.trusted.native.dense import assign, copy
 from drcbf_gym.trusted.native.jit import inner
-from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct
+from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube.model import CompiledModel
 
 
-class Plan(Struct):
+class Plan(Struct, is_mutable=True):
+    steps: int  # N. The arrays have room for the longest plan.
     reference: Matrix  # each row is x̄ and then ū
     gains: Stack  # K, of shape (m, size) for each row
+    linearised_at: Vector  # the state and input whose linear model the proof at rest uses
 
     # What the verifier has found, for each row.
     low: Matrix  # a box that holds the state all through the step
     high: Matrix
-    deviation: Matrix  # how far the command can be from ū
+    deviation: Matrix  # how far the command can be from ū, or 0 where it may be clipped
 
 
 def new_plan(model: CompiledModel) -> Plan:
     rows, n, m = model.steps + 1, model.n, model.m
     return Plan(
+        steps=model.steps,
+        linearised_at=np.zeros(n + m),
         reference=np.zeros((rows, n + m)),
         gains=np.zeros((rows, m, model.size)),
         low=np.zeros((rows, n)),
@@ -45,15 +49,22 @@ def tube_state(model: CompiledModel, x: Array, pending: Array) -> Array:
 
 
 @inner
-def row_at(model: CompiledModel, k: int) -> int:
-    return min(k, model.steps)
+def last_row(model: CompiledModel, plan: Plan) -> int:
+    return min(max(plan.steps, 1), model.steps)
+
+
+@inner
+def row_at(model: CompiledModel, plan: Plan, k: int) -> int:
+    return min(k, last_row(model, plan))
 
 
 @inner
 def copy_plan(model: CompiledModel, source: Plan, age: int, target: Plan) -> None:
     """What is left of `source` after `age` steps. The rows that this frees repeat the last."""
-    for k in range(model.steps + 1):
-        row = row_at(model, k + age)
+    target.steps = last_row(model, source)
+    copy(source.linearised_at, target.linearised_at)
+    for k in range(target.steps + 1):
+        row = row_at(model, source, k + age)
         assign(target.gains[k], source.gains[row], model.m, model.size)
         for i in range(model.n + model.m):
             target.reference[k, i] = source.reference[row, i]
@@ -67,16 +78,16 @@ def copy_plan(model: CompiledModel, source: Plan, age: int, target: Plan) -> Non
 def nominal(model: CompiledModel, plan: Plan, k: int, i: int) -> float:
     """Entry i of x̄[k], continued to the whole tube state."""
     if i < model.n + model.carries:
-        return plan.reference[row_at(model, k), i] if i < model.n else 0.0
+        return plan.reference[row_at(model, plan, k), i] if i < model.n else 0.0
     later, j = divmod(i - model.n - model.carries, model.m)
-    return plan.reference[row_at(model, k + later), model.n + j]
+    return plan.reference[row_at(model, plan, k + later), model.n + j]
 
 
 @inner
 def command(model: CompiledModel, plan: Plan, k: int, x: Array, j: int) -> float:
     """Entry j of ū[k + delay] + K[k]·(x − x̄[k])."""
-    gain = plan.gains[row_at(model, k), j]
-    value = plan.reference[row_at(model, k + model.delay), model.n + j]
+    gain = plan.gains[row_at(model, plan, k), j]
+    value = plan.reference[row_at(model, plan, k + model.delay), model.n + j]
     for i in range(model.size):
         value += gain[i] * (x[i] - nominal(model, plan, k, i))
     return value

@@ -7,6 +7,7 @@ from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.native.dense import copy
 from drcbf_gym.trusted.native.jit import entry_point
 from drcbf_gym.trusted.tube import step as one_step
+from drcbf_gym.trusted.tube.exponential import ROUGH
 from drcbf_gym.trusted.tube.model import CompiledModel
 from drcbf_gym.trusted.tube.plan import Plan, new_plan
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, follow
@@ -30,7 +31,7 @@ class StepReach:
 
 @entry_point(Verifier.kind, Plan.kind, jit.MATRIX_IN, jit.MATRIX_OUT)
 def _bound_steps(verifier: Verifier, plan: Plan, steps: Array, boxes: Array) -> None:
-    model, step, tube = verifier.model, verifier.step, verifier.tube
+    model, step, tube = verifier.piece, verifier.step, verifier.tube
     n, parameters = model.n, step.frame.parameters
     for k in range(len(steps)):
         row = steps[k]
@@ -41,11 +42,10 @@ def _bound_steps(verifier: Verifier, plan: Plan, steps: Array, boxes: Array) -> 
             step.point[i] = row[i if i < n else len(parameters) + i]
         copy(step.point, plan.reference[0])
         copy(step.point[:n], verifier.start)
-        one_step.linearise(model, step)
-        for i in range(n):  # a guess at the next state, so that the step is linearised midway
-            plan.reference[1, i] = row[i]
+        one_step.linearise(model, step, ROUGH)
+        for i in range(n):  # with no gain, this only has the step linearised midway
             for j in range(n):
-                plan.reference[1, i] += step.integrals.psi[i, j] * step.rate[j]
+                plan.reference[0, i] += step.integrals.psi[i, j] * step.rate[j] / 2
         is_bounded = follow(model, tube, step, plan, verifier.start) != UNBOUNDED
         for i in range(n):
             radius = tube.radius[i] if is_bounded else np.nan

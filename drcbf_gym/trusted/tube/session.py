@@ -69,8 +69,8 @@ class PlanSession(Session):
         loop = self._loops.rows[0]
         if self.batch_shape or not loop.is_proved:
             return None
-        first = min(loop.age, len(loop.plan.low) - 1)
-        return np.stack([loop.plan.low[first:], loop.plan.high[first:]], axis=1)
+        rows = slice(min(loop.age, loop.plan.steps), loop.plan.steps + 1)
+        return np.stack([loop.plan.low[rows], loop.plan.high[rows]], axis=1)
 
     def reset(self, state: Array, mask: Any = None) -> Any:
         return self.reset_on(self._safety.model, state, mask)

@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.native.dense import add, copy, diagonal, multiply, total, weigh
+from drcbf_gym.trusted.native.dense import add, assign, copy, diagonal, multiply, total, weigh
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.program import FAN, run
 from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector
@@ -32,11 +32,9 @@ from drcbf_gym.trusted.tube.taped import TapeWork
 # Of the sizes of its terms: covers every rounding in a step, and the exponential's error.
 ROUNDING = 2.0**-35
 _MOST_GUESSES = 6
-# A first-order remainder is wide enough to try the second order if it is more than this share of
-# the disturbance's rate, and would move a state by more than this share of its scale in a whole
-# plan.
-_OF_DISTURBANCE, _OF_SCALE = 0.25, 0.02
-_GUESS = 0.03  # of the box's width: the least that a guess may add, where a wrong one is costly
+# The second order is tried if the first's remainder is more than this share of the disturbance's
+# rate, together with what would move a state by this share of its scale in a step.
+_OF_DISTURBANCE, _OF_SCALE = 0.1, 5e-4
 
 
 class Step(Struct):
@@ -53,17 +51,23 @@ class Step(Struct):
     # The linear model in discrete time: e⁺ = closed_loop·e + fresh·ξ, for |ξ| ≤ 1.
     integrals: Integrals
     open_loop: Matrix  # Ψ·[A B]
+    command_gain: Matrix  # K and, if the model has input axes, N·K below it
     input_matrix: Matrix  # what each issued input adds to the next tube state
     closed_loop: Matrix
-    fresh: Matrix  # a generator for each disturbance, each new carry and each state's noise
+    held_loop: Matrix  # [I + ΨA, ΨB], which takes its place while the input is held
+    fresh: Matrix  # a generator for each disturbance, new carry, state's noise, and switch
 
     # What `enclose` is given.
     low: Vector  # a box around the inputs, and the linear model's states at both ends of the step
     high: Vector
     speed: Vector  # ≥ |v|
+    axis_radius: Vector  # ≥ |N(u − cᵤ)|, if the model has input axes
 
     # What it finds.
+    offsets: Vector  # Z's inputs are cᵤ + Nᵀδ, for |δ| within these
     remainder: Vector  # w̄
+    bias: Vector  # the middle of w's range, where Taylor models find that. Otherwise 0.
+    about_bias: Vector  # ≥ |w − bias|
     remainder_guess: Vector  # which is kept from one step to the next
     disturbance_rate: Vector  # ≥ |h₀d|
     cast_rate: Vector  # ≥ |B|·(the error of casting u to float32)
@@ -85,7 +89,8 @@ def new_step(model: CompiledModel) -> Step:
     rate, jacobian, matrix, point, low, high, shares = np.split(
         remainder_frame.rest, np.cumsum(lengths[:-1])
     )
-    by_state = "speed remainder remainder_guess disturbance_rate cast_rate forcing unmodelled"
+    by_state = "speed remainder bias about_bias remainder_guess"
+    by_state += " disturbance_rate cast_rate forcing unmodelled"
     return Step(
         remainder_frame=remainder_frame,
         rate=rate,
@@ -97,14 +102,20 @@ def new_step(model: CompiledModel) -> Step:
         shares=shares,
         integrals=new_integrals(n),
         open_loop=np.zeros((n, n + m)),
+        command_gain=np.zeros((model.commands, size)),
+        axis_radius=np.zeros(m),
+        offsets=np.zeros(m),
         input_matrix=np.zeros((size, m)),
         closed_loop=np.zeros((size, size)),
-        fresh=np.zeros((size, count + model.carries + model.noises)),
+        held_loop=np.zeros((n, n + m)),
+        fresh=np.zeros((size, count + model.carries + model.noises + model.switches)),
         **{name: np.zeros(n + m) for name in ("low", "high", "magnitude")},
         **{name: np.zeros(n) for name in by_state.split()},
         error=np.zeros(size),
         frame=new_frame(model, 2 * (n + m)),
-        dynamics_work=taped.new_work(model.taped.dynamics, model.taped.order),
+        dynamics_work=taped.new_work(
+            model.taped.dynamics, model.taped.order, m + len(model.typical_parameters)
+        ),
         slice_bounds=np.zeros(n * FAN),
         constraint_bounds=np.zeros(model.constraints),
     )
@@ -133,8 +144,31 @@ def set_input(
 
 
 @inner
-def linearise(model: CompiledModel, step: Step) -> float:
-    """Find F₀, A, B, h₀ and Ψ at `step.point`. Returns a bound on the growth of e^{At}."""
+def set_gain(model: CompiledModel, step: Step, gain: Array) -> None:
+    m, rows = model.m, step.command_gain
+    assign(rows, gain, m, model.size)
+    if model.commands > m:
+        multiply(rows[m:], model.taped.input_axes, gain, m, m, model.size)
+
+
+@inner
+def rate_from_input(model: CompiledModel, step: Step, i: int, radius: Array) -> float:
+    """≥ |B(u − its centre)| in entry i, for an input within this radius and `axis_radius`."""
+    slopes, m = step.jacobian[i, model.n :], model.m
+    by_box, by_axes = weigh(slopes, radius, m), 0.0
+    if model.commands == m:
+        return by_box
+    for k in range(m):
+        along = 0.0
+        for j in range(m):
+            along += slopes[j] * model.taped.input_axes[k, j]
+        by_axes += abs(along) * step.axis_radius[k]
+    return np.minimum(by_box, by_axes + ROUNDING * by_box)
+
+
+@inner
+def linearise(model: CompiledModel, step: Step, last_term: float) -> float:
+    """Find F₀, A, B, h₀ and Ψ at `step.point`. Returns the growth, as `integrate` does."""
     n = model.n
     if model.linearisation:
         copy(step.point, step.frame.rest)
@@ -146,7 +180,9 @@ def linearise(model: CompiledModel, step: Step) -> float:
         return 1.0
     if model.substeps:
         return sum_powers(step.jacobian, model.substeps, model.scale, step.integrals)
-    growth = integrate(step.jacobian, model.dt, model.scale, step.integrals)
+    growth = integrate(
+        step.jacobian, model.dt, model.scale, model.switches > 0, last_term, step.integrals
+    )
     # Where no other state drives one, its Ψ(t) is monotone, so it stays between its two ends.
     for i in range(n):
         row = step.jacobian[i]
@@ -162,7 +198,7 @@ def close_loop(model: CompiledModel, step: Step, gain: Array, has_feedback: bool
 
     With no delay and no carry,
 
-        closed_loop = I + ΨA + ΨB·K,    fresh = [Ψh₀·d̄, ΨB·K·noise].
+        closed_loop = I + ΨA + ΨB·K,    fresh = [Ψh₀·d̄, ΨB·K·noise, leading·h₀·d̄].
 
     With a delay, the oldest pending input takes the place of K·e, and K·e joins the queue. A carry
     adds to the issued input, and the new carry, a fresh generator, is taken off it. Where the
@@ -173,6 +209,15 @@ def close_loop(model: CompiledModel, step: Step, gain: Array, has_feedback: bool
     multiply(step.open_loop, psi, step.jacobian, n, n, n + m)
     diagonal(fresh, 0.0, size, fresh.shape[1])
     multiply(fresh, psi, step.disturbance_matrix, n, n, count)
+    first_switch = count + model.carries + model.noises
+    multiply(
+        fresh[:, first_switch:],
+        step.integrals.leading,
+        step.disturbance_matrix,
+        n,
+        n,
+        model.switches,
+    )
     diagonal(issued, 0.0, size, m)
     for j in range(m if has_feedback else 0):
         if model.delay:
@@ -196,17 +241,19 @@ def close_loop(model: CompiledModel, step: Step, gain: Array, has_feedback: bool
             loop[i, n + model.carries + j] = step.open_loop[i, n + j]
         for j in range(count):
             fresh[i, j] *= model.disturbance_bound[j]
+        for j in range(model.switches):
+            fresh[i, first_switch + j] *= model.disturbance_bound[j]
     for i in range(n + model.carries, size - m):  # the queue moves up
         loop[i, i + m] = 1.0
 
 
 @inner
-def enclose(model: CompiledModel, step: Step, plan: Plan, row: int, growth: float) -> bool:
+def enclose(model: CompiledModel, step: Step, growth: float, is_centred: bool) -> bool:
     """Find a region Z that holds the whole true step, and bound the linear model's error.
 
     A guess at w̄ gives Z. The guess stands if the remainder over that Z is no larger, since the
     state cannot then be the first to leave Z. That remainder then gives a smaller Z. Returns
-    whether a guess stood.
+    whether a guess stood. If the error `is_centred`, the caller adds Ψ·bias to the next state.
     """
     n = model.n
     for i in range(n):
@@ -214,10 +261,6 @@ def enclose(model: CompiledModel, step: Step, plan: Plan, row: int, growth: floa
             step.disturbance_matrix[i], model.disturbance_bound, model.disturbances
         )
         step.cast_rate[i] = weigh(step.jacobian[i, n:], model.cast_error, model.m)
-    _measure_terms(model, step, plan, row)
-    for i in range(n if model.taped.order else 0):
-        least = _GUESS * (step.high[i] - step.low[i]) / model.dt
-        step.remainder_guess[i] = np.maximum(step.remainder_guess[i], least)
     for _ in range(_MOST_GUESSES):
         _set_region(model, step, step.remainder_guess, growth)
         if model.taped.order:
@@ -229,7 +272,10 @@ def enclose(model: CompiledModel, step: Step, plan: Plan, row: int, growth: floa
             stands &= step.remainder[i] <= step.remainder_guess[i]
             step.remainder_guess[i] = 1.5 * step.remainder[i] + ROUNDING * model.scale[i] / model.dt
         if stands or model.is_map:  # whose Z does not depend on the guess
-            return _bound_error(model, step, _set_region(model, step, step.remainder, growth))
+            rounding = _set_region(model, step, step.remainder, growth)
+            return _bound_error(
+                model, step, step.about_bias if is_centred else step.remainder, rounding
+            )
     return False
 
 
@@ -252,7 +298,19 @@ def _set_region(model: CompiledModel, step: Step, remainder: Array, growth: floa
             margin += curvature + weigh(integrals.absolute[i], step.forcing, n)
             margin += rounding * model.scale[i]
         step.region_low[i], step.region_high[i] = step.low[i] - margin, step.high[i] + margin
+    for k in range(model.m if model.taped.order else 0):
+        step.offsets[k] = _offset_along(model, step, k)
     return rounding
+
+
+@inner
+def _offset_along(model: CompiledModel, step: Step, k: int) -> float:
+    n, axis = model.n, model.taped.input_axes[k]
+    if model.commands == model.m:
+        centre = step.point[n + k]
+        return np.maximum(step.region_high[n + k] - centre, centre - step.region_low[n + k])
+    rounding = ROUNDING * total(step.magnitude[n:], model.m)
+    return step.axis_radius[k] + weigh(axis, model.cast_error, model.m) + rounding
 
 
 @inner
@@ -261,14 +319,27 @@ def _bound_remainder_on_tape(model: CompiledModel, step: Step) -> None:
     work, low, high = step.dynamics_work, step.region_low, step.region_high
     linear_model = step.point, step.rate, step.jacobian, step.disturbance_matrix
     for order in range(1, model.taped.order + 1):
-        taped.expand_over(model.taped, work, step.frame.parameters, low, high, order)
+        taped.expand_over(
+            model.taped,
+            work,
+            step.frame.parameters,
+            low,
+            high,
+            step.point[model.n :],
+            step.offsets,
+            order,
+        )
         is_narrow = True
         for i in range(model.n):
-            of_rate, of_disturbance = taped.remainder_of(model.taped, work, i, *linear_model)
-            found = (of_rate + of_disturbance) * (1 + ROUNDING)
-            step.remainder[i] = found if order == 1 else np.fmin(found, step.remainder[i])
+            least, most, of_disturbance = taped.remainder_of(model.taped, work, i, *linear_model)
+            bias = 0.5 * (least + most)
+            of_rate = np.maximum(most - bias, bias - least)
+            found = of_rate + of_disturbance + ROUNDING * (of_rate + of_disturbance + abs(bias))
+            if order == 1 or not found >= step.about_bias[i]:
+                step.bias[i], step.about_bias[i] = bias, found
+                step.remainder[i] = abs(bias) + found
             allowed = _OF_DISTURBANCE * (step.disturbance_rate[i] + of_disturbance)
-            is_narrow &= of_rate <= allowed + _OF_SCALE * model.scale[i] / (model.steps * model.dt)
+            is_narrow &= of_rate <= allowed + _OF_SCALE * model.scale[i] / model.dt
         if is_narrow:
             return
 
@@ -287,11 +358,11 @@ def _bound_remainder(model: CompiledModel, step: Step) -> None:
             for k in range(min(lanes, slices - done)):
                 step.remainder[i] += step.slice_bounds[i * lanes + k] / slices
     for i in range(model.n):
-        step.remainder[i] *= 1 + ROUNDING
+        step.remainder[i] = step.about_bias[i] = step.remainder[i] * (1 + ROUNDING)
 
 
 @inner
-def _bound_error(model: CompiledModel, step: Step, rounding: float) -> bool:
+def _bound_error(model: CompiledModel, step: Step, remainder: Array, rounding: float) -> bool:
     """error = ∫|e^{As}| ds·w̄ + the switching term + rounding. Returns whether that is finite.
 
     The generators in `fresh` cover the disturbance's mean over the step, and the switching term
@@ -299,7 +370,7 @@ def _bound_error(model: CompiledModel, step: Step, rounding: float) -> bool:
     """
     n, integrals, is_finite = model.n, step.integrals, True
     for i in range(n):
-        step.unmodelled[i] = step.remainder[i] + step.cast_rate[i]
+        step.unmodelled[i] = remainder[i] + step.cast_rate[i]
     for i in range(n):
         switching = weigh(integrals.switching[i], step.disturbance_rate, n)
         error = weigh(integrals.absolute[i], step.unmodelled, n) + switching
@@ -313,12 +384,13 @@ def _bound_error(model: CompiledModel, step: Step, rounding: float) -> bool:
 
 
 @inner
-def _measure_terms(model: CompiledModel, step: Step, plan: Plan, row: int) -> None:
+def measure_terms(model: CompiledModel, step: Step, plan: Plan, row: int, is_held: bool) -> None:
+    """For `enclose`. If the input `is_held` from an earlier piece, so are its terms."""
     n, m, magnitude, gain = model.n, model.m, step.magnitude, plan.gains[row]
-    for i in range(n + m):
+    for i in range(n if is_held else n + m):
         magnitude[i] = abs(step.low[i] - step.point[i]) + abs(step.high[i] - step.point[i])
         magnitude[i] += abs(step.point[i] - plan.reference[row, i])
-    for j in range(m):
+    for j in range(0 if is_held else m):
         magnitude[n + j] += weigh(gain[j], magnitude, n)
         magnitude[n + j] += weigh(gain[j], model.noise_bound, model.noises)
         magnitude[n + j] += abs(model.input_low[j]) + abs(model.input_high[j])

@@ -8,7 +8,7 @@ from drcbf_gym.trusted.native.dense import copy
 from drcbf_gym.trusted.native.jit import entry_point
 from drcbf_gym.trusted.native.structs import Struct, Vector
 from drcbf_gym.trusted.tube.loop import PlanLoop, new_loop, store
-from drcbf_gym.trusted.tube.model import CompiledModel
+from drcbf_gym.trusted.tube.model import CompiledModel, one_piece
 from drcbf_gym.trusted.tube.plan import Plan
 from drcbf_gym.trusted.tube.step import Step, new_step, set_parameters
 from drcbf_gym.trusted.tube.terminal import Terminal, new_terminal, settle
@@ -19,6 +19,7 @@ class Verifier(Struct):
     """A model, and scratch space for one thread."""
 
     model: CompiledModel
+    piece: CompiledModel  # the same, for one piece of a step
     step: Step
     tube: Tube
     terminal: Terminal
@@ -27,9 +28,14 @@ class Verifier(Struct):
 
 def new_verifier(model: CompiledModel) -> Verifier:
     step = new_step(model)
-    tube, terminal = new_tube(model, step), new_terminal(model, step)
+    tube, terminal = new_tube(model, step), new_terminal(model)
     return Verifier(
-        model=model, step=step, tube=tube, terminal=terminal, start=np.zeros(model.size)
+        model=model,
+        piece=one_piece(model),
+        step=step,
+        tube=tube,
+        terminal=terminal,
+        start=np.zeros(model.size),
     )
 
 
@@ -44,9 +50,11 @@ def offer(verifier: Verifier, loop: PlanLoop, plan: Plan, keeps_carry: bool) -> 
     for j in range(0 if keeps_carry else model.carries):
         start[model.n + j] = 0.0
     set_parameters(step, loop.parameters)
-    outcome = follow(model, verifier.tube, step, plan, start)
+    outcome = follow(verifier.piece, verifier.tube, step, plan, start)
     if outcome != UNBOUNDED:
-        outcome = min(outcome, settle(model, verifier.terminal, verifier.tube, step, plan))
+        set_parameters(verifier.terminal.step, loop.parameters)
+        copy(step.remainder_guess, verifier.terminal.step.remainder_guess)
+        outcome = min(outcome, settle(model, verifier.terminal, verifier.tube, plan))
     if outcome == VERIFIED:
         store(model, loop, plan, start)
     return outcome

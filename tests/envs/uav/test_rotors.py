@@ -17,7 +17,7 @@ PLAIN, SAFE = "DRCBF/Quadrotor-v0", "DRCBF/SafeQuadrotor-v0"
 
 def residuals(count):
     """For single physics steps: the model's error in each rate, and the bound declared for it."""
-    system = rigid_body.body_system(gym.make(PLAIN).unwrapped.scene, wind=0)
+    system = rigid_body.body_system(gym.make(PLAIN, wind=0).unwrapped.scene)
     equations, wind = Equations(system), ca.SX.sym("wind", 3)
     pushed = equations.rate + ca.vertcat(ca.SX(3, 1), wind, ca.SX(equations.x.numel() - 6, 1))
     model = ca.simpleRK(
