@@ -14,6 +14,7 @@ from drcbf_gym.envs.task import task_of
 from drcbf_gym.filters import Filter
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.model.parameters import joined
+from drcbf_gym.wrappers import measuring
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter
 from drcbf_gym.wrappers.single import adapter_in
 
@@ -83,7 +84,7 @@ class StepLog:
             self._add(step)
         return result
 
-    def _hear_filter(self, info: Step, latency: int | None) -> None:
+    def _hear_filter(self, info: Step, latency: int) -> None:
         assert self._adapter is not None
         step, inner = dict(info), self._within_filtered_step
         step["redrawn_starts"] = int(self._adapter.redrawn_starts)
@@ -148,17 +149,10 @@ class BatchLog:
 
 
 def least_constraint(safety: Filter, x: Array, parameters: Any) -> Array:
-    """At one state, or at each of a batch.
-
-    It calls the user's own functions where the filter has them, as a snapshot may be out of date.
-    """
-    functions = [b for _, b in safety.constraint_functions]
+    """At one state, or at each of a batch."""
     z = np.atleast_2d(joined(safety.system.measured, np.nan_to_num(x), parameters))
-    padded = np.zeros((len(z), len(safety.system.extended.states)))
-    padded[:, : z.shape[1]] = z  # no constraint reads an observer's states
-    with np.errstate(all="ignore"):
-        values = [[np.ravel((b.original or b)(row.copy())) for b in functions] for row in padded]
-    return np.where(np.isfinite(x).all(axis=-1), np.min(values, axis=(1, 2)), np.nan)
+    values = [measuring.least_constraint(safety, row) for row in z]
+    return np.where(np.isfinite(x).all(axis=-1), values, np.nan)
 
 
 def reconciled(steps: Sequence[Step], outer: Step) -> list[Step]:

@@ -31,6 +31,7 @@ from drcbf_gym.trusted.errors import SafetyWarning
 from drcbf_gym.trusted.model.parameters import joined
 from drcbf_gym.wrappers import DRCBFWrapper, make_env
 from drcbf_gym.wrappers.factory import making
+from drcbf_gym.wrappers.measuring import least_constraint
 from drcbf_gym.wrappers.single import adapter_in
 
 REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
@@ -175,24 +176,7 @@ class Constraints:
         return cls(safety, read_state)
 
     def least(self, by_snapshots: bool = False) -> float:
-        """The least value now, by the user's own functions.
-
-        The filter's snapshot of a function misses a later change to what it captures, so it serves
-        only where there is no other, as in a filter that was loaded from a file.
-        """
-        state, values = self.read_state(), []
-        with np.errstate(all="ignore"):
-            for name, b in self.safety.constraint_functions:
-                if b.is_detached and not by_snapshots:
-                    raise ValueError(
-                        f"The constraint {name!r} reads an environment's attributes, but its "
-                        "filter was copied without its wrapper, so violations cannot be measured. "
-                        "Pass the wrapped environment, or a function that builds both."
-                    )
-                padded = np.zeros(b.state_size)  # no constraint reads an observer's states
-                padded[: len(state)] = state
-                values.append(np.asarray((b if by_snapshots else b.original or b)(padded)).item())
-        return math.nan if any(map(math.isnan, values)) else float(min(values))
+        return least_constraint(self.safety, self.read_state(), by_snapshots)
 
 
 class EnvUnderTest:

@@ -34,11 +34,9 @@ class SingleAdapter(Adapter):
 
     Attributes:
         listener: Is told of each step: its info, and the ns from proposal to applied action.
-        is_bypassed: Whether actions go straight through, to compare with. Their latency is None.
     """
 
-    listener: Callable[[dict[str, Any], int | None], None] | None = None
-    is_bypassed = False
+    listener: Callable[[dict[str, Any], int], None] | None = None
 
     def state(self, env: Any) -> Array:
         x = np.array((self.read_state or self.own_state)(env), np.float64)
@@ -62,11 +60,6 @@ class SingleAdapter(Adapter):
         return self.binding.action_map.to_actions(result.action).reshape(proposed.shape)[()]
 
     def step(self, env: Any, action: Any) -> Transition:
-        if self.is_bypassed:
-            transition = _five_values(env.step(action))
-            if self.listener:
-                self.listener(transition[-1], None)
-            return transition
         began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
         proposed, plant = action_map.checked(action), env.unwrapped
         result = self.shield(

@@ -22,7 +22,7 @@ SLOW_MACHINE = {"time_limit": 600}
 
 def test_barriers_are_chosen_where_they_keep_as_much():
     shares = []
-    safety = design(cart(), lambda x: 1 - x[0], 0.05, progress=shares.append, **SLOW_MACHINE)
+    safety = design(cart(), lambda x: 1 - x[0], 0.05, progress=shares.append)
     assert isinstance(safety, SafetyFilter) and safety.tight and certify(safety).machine_checked
     assert "# DRCBFs, which keep" in str(safety) and len(shares) > 2
 
