@@ -19,7 +19,7 @@ from drcbf_gym.trusted.errors import warn
 from drcbf_gym.trusted.expressions.graph import constant
 from drcbf_gym.trusted.model.domain import Domain, describe
 from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
-from drcbf_gym.trusted.model.parameters import Values, joined
+from drcbf_gym.trusted.model.parameters import Values, ends_of, joined
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import StateFunction, System
 from drcbf_gym.trusted.shield.certificate import Certificate
@@ -70,6 +70,8 @@ class Tuning:
             the sum and the difference of two thrusts. They are tighter if the plant feels those.
         trim: What the model's rate gains on average within the tube at rest, as a drone that sways
             loses lift. Each rest point makes up for it.
+        typical_parameters: The values of the known parameters, end to end, at which the rest points
+            were found. By default, the middle of each range.
     """
 
     steps: int
@@ -87,6 +89,7 @@ class Tuning:
     pieces: int = 1
     input_axes: Any = None
     trim: Any = None
+    typical_parameters: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(tuning_fields(fields))
@@ -185,7 +188,13 @@ class BackupFilter(Filter):
 
     def model_for(self, tuning: Tuning) -> CompiledModel:
         given = self._actions, self._horizon, self._noise, self._delay
-        return compile_model(self.bounds, tuning, *given)
+        model = compile_model(self.bounds, tuning, *given)
+        if tuning.typical_parameters is None:
+            return model
+        low, high = ends_of(self.system.parameters)
+        known = real_array(tuning.typical_parameters, "typical_parameters", low.shape, finite=True)
+        uncertain = model.typical_parameters[: model.uncertain]
+        return model.replace(typical_parameters=np.append(uncertain, known.clip(low, high)))
 
     @cached_property
     def at_rest(self) -> AtRest:
@@ -226,7 +235,7 @@ class BackupFilter(Filter):
     def certificate(self, time_limit: float, progress: Progress) -> Certificate:
         """Each plan is proved when it is stored, so there is no domain to search."""
         assumptions = self.proof_assumptions()
-        rest = describe(self.system, np.array(self._tuning.rests[0]))
+        rest = describe(self.system, np.array(self._tuning.rests[0][: len(self.system.states)]))
         if self.caveat or not self.at_rest.is_verified:
             reason = self.caveat or f"no tube was shown to settle at {rest}"
             return Certificate("unknown", f"{reason}.", assumptions, undecided=1.0)

@@ -52,6 +52,7 @@ DEFAULTS: dict[str, Any] = {"tight": False, "delay": 0, "substeps": 1, "order": 
 DEFAULTS |= dict.fromkeys(
     ("dynamics", "step", "parameters", "uncertain", "noise", "input_axes", "trim")
 )
+DEFAULTS |= dict.fromkeys(("valid_where", "typical_parameters"))
 
 
 def save_filter(safety: Filter, path: str | os.PathLike[str]) -> None:

@@ -26,7 +26,7 @@ from drcbf_gym.trusted.model.estimate import FAR, checked_delay, checked_noise
 from drcbf_gym.trusted.model.limits import check_size
 from drcbf_gym.trusted.model.parameters import Values, joined
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import System, input_limits
+from drcbf_gym.trusted.model.system import System, check_kept, input_limits
 from drcbf_gym.trusted.shield.certificate import Certificate
 from drcbf_gym.trusted.shield.filter import Progress
 from drcbf_gym.trusted.shield.session import (
@@ -41,6 +41,7 @@ from drcbf_gym.trusted.shield.session import (
     Session,
 )
 
+_MOST_PRINTED = 12  # barriers. `repr` gives them all.
 _SOLVERS = Solvers(closed_form.nearest, qp.nearest, trust_region.nearest)
 
 
@@ -95,6 +96,7 @@ class SafetyFilter(BarrierFilter):
             recorded(each, i, system).fitted_to(system) for i, each in enumerate(barriers)
         )
         functions: Any = tuple((each.name, each.b) for each in self._barriers)
+        check_kept(system, [b for _, b in functions])
         self._constraint_functions, self._solver, self._tight = functions, solver, bool(tight)
         self._escape = (
             None if escape is None else recorded_escape(escape, system, self._barriers, self.dt)
@@ -315,7 +317,10 @@ class SafetyFilter(BarrierFilter):
         return rollout_of(self.qp)
 
     def __str__(self) -> str:
-        return f"{self!r}  # {self.design_note}" if self.design_note else repr(self)
+        text = repr(self)
+        if len(self._barriers) > _MOST_PRINTED and self.design_note:
+            text = f"<a SafetyFilter of {len(self._barriers)} barriers, dt={self.dt!r}>"
+        return f"{text}  # {self.design_note}" if self.design_note else text
 
     def __reduce__(self) -> tuple[Any, ...]:
         options: Any = {"noise": self._noise, "delay": self._delay}

@@ -5,6 +5,7 @@ is left out, and so is one that no joint can change.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -29,6 +30,7 @@ _BOXES, _POSES = 4096, 256
 _UNCHANGED = 1e-9  # m
 # Two links get finer spheres while theirs forbid more than this share of the poses without need.
 _NEEDLESS, _REFINEMENTS = 0.2, 3
+_MOST_PAIRS = 128  # of two links' spheres. Beyond that, coarser ones are tried first.
 
 
 class Clearances:
@@ -39,6 +41,7 @@ class Clearances:
             raise DesignError("No link of the robot has a collision shape. Add some to the file.")
         self._tree, self._links, self._x, self._pose = tree, links, x, Pose(tree, x)
         self._tolerance = tolerance or _TOLERANCE * max(map(self._length, links))
+        self._may_coarsen = tolerance is None
         self._fits: dict[tuple[Link, int], Spheres] = {}
 
     def above(self, height: float, names: Names) -> dict[str, Traced]:
@@ -109,6 +112,9 @@ class Clearances:
             self._fits[link, refinement] = fit(link.shapes, self._tolerance * 0.6**refinement)
         return self._fits[link, refinement]
 
+    def _count(self, one: Link, other: Link, refinement: int) -> int:
+        return math.prod(len(self._spheres(link, refinement).radii) for link in (one, other))
+
     def _length(self, link: Link) -> float:
         """From the first joint to the link's far end, with the arm stretched out."""
         if link.joint == WORLD:
@@ -166,11 +172,18 @@ class Clearances:
         is_clear = true_gaps(*poses).ravel() > 0
         if not is_clear.any():
             return None
-        for refinement in range(_REFINEMENTS + 1):
+        first = 0
+        while (
+            self._may_coarsen
+            and first > -_REFINEMENTS
+            and self._count(inner, outer, first) > _MOST_PAIRS
+        ):
+            first -= 1
+        for refinement in range(first, _REFINEMENTS + 1):
             fixed, moving = self._spheres(inner, refinement), self._spheres(outer, refinement)
             gaps = _sphere_gaps(moving.radii + margin, fixed, placed(moving.centres, *poses))
             is_forbidden = gaps.min(axis=(1, 2)) <= 0
-            if refinement == 0 and is_forbidden.any():
+            if refinement == first and is_forbidden.any():
                 corners = np.vstack([shape.points for shape in outer.shapes])[None]
                 if stay_open(*between, corners, true_gaps, _BOXES).all():
                     return None

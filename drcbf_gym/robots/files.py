@@ -10,6 +10,7 @@ import mujoco
 from drcbf_gym.trusted.errors import DesignError
 
 _MESH_FORMATS = ".stl", ".obj", ".msh"
+_PADDING = 0.001  # m, by which PyBullet takes a URDF's shapes to be larger
 _PACKAGE = "package://"
 
 
@@ -71,6 +72,8 @@ def _urdf(root: ElementTree.Element, path: Path, needs_inertia: bool) -> RobotFi
     spec = mujoco.MjSpec.from_string(ElementTree.tostring(root, "unicode"), assets=meshes)
     spec.meshdir = ""
     spec.compiler.fusestatic = False  # so that a link on a fixed joint keeps its name
+    for geom in spec.geoms:
+        geom.margin = _PADDING
     if not needs_inertia:  # many files have only placeholders
         spec.compiler.balanceinertia = True
         spec.compiler.boundmass = spec.compiler.boundinertia = 1e-6

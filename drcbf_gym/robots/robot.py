@@ -36,8 +36,8 @@ Constraints = dict[str, StateFunction]
 class Robot:
     """A tree of hinge and slide joints on a fixed base. Make one with `from_env` or `from_file`.
 
-    The model holds only out of contact and off the joints' stops. So each method that returns
-    constraints includes those of `joint_limits`.
+    The model holds only out of contact and off the joints' stops. So the system's `valid_where` are
+    the `joint_limits`, which every filter on it must keep.
 
     Attributes:
         system: The model. Its state is the joints' positions and then their speeds, or with
@@ -67,6 +67,7 @@ class Robot:
         }
         bodies = {scope.name_of(model, "body", body): at for body, at in tree.bodies.items()}
         self._frames = sites | bodies
+        self.system = system.replace(valid_where=self.joint_limits())
 
     @classmethod
     def from_env(
@@ -233,7 +234,7 @@ class Robot:
         ):
             found[f"{name} lower speed limit"] = speed + most
             found[f"{name} upper speed limit"] = most - speed
-        return self.joint_limits() | {name: traced("b", [x], b, ()) for name, b in found.items()}
+        return {name: traced("b", [x], b, ()) for name, b in found.items()}
 
     def above(self, height: float, *, links: Sequence[str] | None = None) -> Constraints:
         """Constraints that keep the links above a horizontal plane.
@@ -243,7 +244,7 @@ class Robot:
             links: Their names. By default all, less those whose height no joint can change.
         """
         level = float(real_array(height, "height", (), finite=True))
-        return self.joint_limits() | self._clearances.above(level, links)
+        return {**self._clearances.above(level, links)}
 
     def clear_of(
         self,
@@ -262,11 +263,11 @@ class Robot:
         radius = not_negative(radius, "radius")
         if not callable(centre):
             point = real_array(centre, "centre", (3,), finite=True)
-            return self.joint_limits() | self._clearances.clear_of(point, radius, links)
+            return {**self._clearances.clear_of(point, radius, links)}
         self._balls += 1  # a function has no name by which to tell this ball from the next
         found = self._clearances.clear_of_any(radius, links, f"ball {self._balls}")
         centre = _as_it_is_now(centre)
-        return self.joint_limits() | {name: _with_centre(b, centre) for name, b in found.items()}
+        return {name: _with_centre(b, centre) for name, b in found.items()}
 
     def self_collision(self, *, links: Sequence[str] | None = None) -> Constraints:
         """Constraints that keep the links apart from each other.
@@ -277,7 +278,7 @@ class Robot:
         Args:
             links: Their names. A pair counts if both are among them. By default, all.
         """
-        return self.joint_limits() | self._clearances.between_links(links)
+        return {**self._clearances.between_links(links)}
 
     def spheres(self, x: ArrayLike) -> dict[str, Array]:
         """For each link, the spheres that enclose it at the state x, as rows (x, y, z, radius)."""

@@ -31,6 +31,7 @@ from drcbf_gym.trusted.tube.verifier import verify
 
 _SEEDS, _RESTS, _STATES, _FEW = 256, 24, 256, 16
 _STATES_OF_LARGE = 64  # for a model on a tape, whose plans take longer to find
+_OTHER_PARAMETERS = 3  # values that are tried, if the middle of their ranges has no rest point
 _REDUCTION = 0.003
 _BLOCKS = 32, 64, 128, 256, 512
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
@@ -60,9 +61,17 @@ class Tuner:
         self._n, self._both = len(system.states), len(system.states) + system.input_size
         self._domain = domain = Bounds(whole.low[: self._n], whole.high[: self._n])
         self._middle = (whole.low + whole.high)[self._n :] / 2  # of the parameters
-        drawn = whole.low + _evenly(64 * _STATES, len(whole)) * (whole.high - whole.low)
-        is_allowed = (self._values(drawn) >= 0).all(axis=1)
-        self.allowed, self.states = float(is_allowed.mean()), drawn[is_allowed][:_STATES]
+        shares = _evenly(64 * _STATES, len(whole))
+        drawn, volume = whole.low + shares * (whole.high - whole.low), 1.0
+        if (is_allowed := (self._values(drawn) >= 0).all(axis=1)).sum() < _STATES:
+            # Limits on each of many states leave almost none of the domain's volume.
+            first, last = _within_limits(whole, constraints)
+            drawn = whole.low + (first + shares * (last - first)) * (whole.high - whole.low)
+            is_allowed, volume = (
+                (self._values(drawn) >= 0).all(axis=1),
+                float(np.prod(last - first)),
+            )
+        self.allowed, self.states = float(volume * is_allowed.mean()), drawn[is_allowed][:_STATES]
         halves = np.append(domain.high - domain.low, self._limits.high - self._limits.low) / 2
         scales = [*np.where(halves > 0, halves, 1), *[1] * len(constraints)]
         tuning = Tuning(2 + delay, 1, 0, scales, np.ones(self._both), np.zeros((1, self._both)))
@@ -74,7 +83,7 @@ class Tuner:
 
     def run(self, deadline: float, starts: Array) -> BackupFilter:
         self._report("finding where the plant can rest")
-        tuning = self._rest_points()
+        tuning = self._rest_points_for_some_parameters()
         coasting = self._coasting(tuning, starts, _part(deadline, 0.5))
         try:
             steered = self._steered(tuning, starts, deadline)
@@ -132,10 +141,24 @@ class Tuner:
         return BackupFilter(system, self._constraints, self._dt, tuning, *given)
 
     def _values(self, states: Array) -> Array:
-        """At extended states, or at plain ones with each parameter in the middle of its range."""
+        """At extended states, or at plain ones with the typical parameters."""
         if states.shape[1] == self._n:
             states = np.hstack([states, np.tile(self._middle, (len(states), 1))])
         return np.column_stack([b.symbolic(states.T).full()[0] for b in self._constraints.values()])
+
+    def _rest_points_for_some_parameters(self) -> Tuning:
+        """In the middle of its range, an obstacle may leave the plant nowhere to rest."""
+        try:
+            return self._rest_points()
+        except DesignError:
+            hidden = sum(map(len, self._system.uncertain.values()))
+            for state in self.states[: _OTHER_PARAMETERS * bool(self._system.parameters)]:
+                self._middle[hidden:] = known = state[self._n + hidden :]
+                tuning = replace(self.draft.tuning, typical_parameters=tuple(known.tolist()))
+                self.draft = self._filter(tuning, None, self._system)
+                with suppress(DesignError):
+                    return self._rest_points()
+            raise
 
     def _rest_points(self) -> Tuning:
         """Equilibria within the constraints and limits, and scales that fit the best of them."""
@@ -196,7 +219,7 @@ class Tuner:
             rest = rests[is_inside][np.abs(rests[is_inside, self._n :]).sum(axis=1).argmin()]
             return (
                 "No equilibrium was found within the constraints that the inputs can hold with "
-                f"room to spare. At {describe(self._system, rest)} it takes u = "
+                f"room to spare. At {describe(self._system, rest[: self._n])} it takes u = "
                 f"{rest[self._n :].round(6).tolist()}, and the inputs are {self._limits}."
             )
         best = np.nan_to_num(values, nan=-np.inf).min(axis=1).argmax()
@@ -205,7 +228,7 @@ class Tuner:
         ]
         return (
             "No equilibrium was found within the constraints, and a backup plan must bring the "
-            f"plant to rest. The nearest, {describe(self._system, rests[best])}, breaks "
+            f"plant to rest. The nearest, {describe(self._system, rests[best, : self._n])}, breaks "
             f"{' and '.join(map(repr, broken))}, or lies on its very edge. Check the sign of each "
             "b (safe means b(x) ≥ 0), and leave a little room around rest."
         )
@@ -288,7 +311,7 @@ class Tuner:
 
     def _obstacle(self, tuning: Tuning, deadline: float) -> str:
         """Why no rest point could be held. A smaller disturbance is named only if one is held."""
-        system, where = self._system, describe(self._system, np.array(tuning.rests[0]))
+        system, where = self._system, describe(self._system, np.array(tuning.rests[0][: self._n]))
         self._report("no rest point was proved; finding out why")
         for share in (0.5, 0.1, 0.0) if system.disturbances else ():
             milder = system.replace(disturbances=_scaled(system.disturbances, share))
@@ -335,6 +358,17 @@ def _finite_domain(system: System, constraints: Mapping[str, Traced]) -> Bounds:
             "domain=Bounds(low, high)."
         )
     return box
+
+
+def _within_limits(box: Bounds, constraints: Mapping[str, Traced]) -> tuple[Array, Array]:
+    """As shares of each side of the box: the range left by the constraints on that state alone."""
+    first, last, shares = np.zeros(len(box)), np.ones(len(box)), np.linspace(0, 1, 1025)
+    diagonal = box.low + np.outer(shares, box.high - box.low)
+    for b in constraints.values():
+        read = b.symbolic.jac_sparsity(0, 0).get_col()
+        if len(read) == 1 and len(held := shares[b.symbolic(diagonal.T).full()[0] >= 0]):
+            first[read], last[read] = max(first[read[0]], held[0]), min(last[read[0]], held[-1])
+    return first, np.maximum(first, last)
 
 
 def _evenly(count: int, size: int) -> Array:

@@ -19,7 +19,7 @@ from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import StateFunction, System, traced_constraint
+from drcbf_gym.trusted.model.system import StateFunction, System, traced_constraint, unkept
 from drcbf_gym.trusted.native.jit import working_time
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.tube.model import checked_actions
@@ -52,7 +52,8 @@ def design(
     Args:
         system: The plant, with finite `inputs` and a finite `domain`. For a backup plan the domain
             only says which states matter: what must hold is a constraint.
-        constraints: Functions b, safe where b(x) ≥ 0, in a list or by name.
+        constraints: Functions b, safe where b(x) ≥ 0, in a list or by name. The system's
+            `valid_where` are added to them.
         dt: The time for which each action is held, in seconds.
         starts: A box of states, or a list of them, from which a run must be guaranteed, apart from
             those that break a constraint. `certify` says whether that is proved or only sampled.
@@ -133,4 +134,8 @@ def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
         pairs = [(f"constraint {i}", b) for i, b in enumerate(listed)]
     if not pairs:
         raise ValueError("constraints is empty. Give at least one function b, safe where b(x) ≥ 0.")
-    return {name: traced_constraint(b, name, system) for name, b in pairs}
+    named = {name: traced_constraint(b, name, system) for name, b in pairs}
+    needed = unkept(system, list(named.values()))
+    return named | {
+        f"the model's {name}" if name in named else name: needed[name] for name in needed
+    }

@@ -17,6 +17,7 @@ from drcbf_gym.trusted.native.jit import working_time
 
 LENGTHS = 15, 25, 40, 60, 90, 135, 200
 ABOUT = 0.015  # shares of the states that differ by less count as the same
+_CHANCE = 3.5  # states, by which two searches may differ with no cause
 COASTED = 0.25  # the share of a few states that must coast to rest
 _FEW, _MOST_HALVINGS = 0.15, 4  # if fewer are kept, the states that decide are drawn toward rest
 _GAIN, _RELATIVE_GAIN = 0.04, 0.1  # of the states, which a finer verifier must add
@@ -89,6 +90,7 @@ class LengthSearch:
     def _shortest(self, tuning: Tuning, delay: int, known: Trial | None = None) -> Trial | None:
         """The shortest plan that keeps about as many states as any, and all the starts."""
         trials: list[Trial] = []
+        about = max(ABOUT, _CHANCE / max(len(self._probes), 64))
         for steps in (each + delay for each in LENGTHS):
             if known and steps == known.safety.tuning.steps:
                 trials.append(known)
@@ -98,14 +100,14 @@ class LengthSearch:
                 trials.append(trial)
             shares = [each.kept for each in trials]
             least = COASTED if tuning.anchors else -1  # as the longest plan was seen to keep
-            is_flat = len(shares) > 2 and least < max(shares[-2:]) < shares[-3] + ABOUT
-            if trials and trials[-1].held == 1 and (is_flat or shares[-1] > 1 - ABOUT):
+            is_flat = len(shares) > 2 and least < max(shares[-2:]) < shares[-3] + about
+            if trials and trials[-1].held == 1 and (is_flat or shares[-1] > 1 - about):
                 break
         trials += [known] if known else []
         if not trials:
             return None
         held, kept = max(each[:2] for each in trials)
-        return next(each for each in trials if each.held == held and each.kept >= kept - ABOUT)
+        return next(each for each in trials if each.held == held and each.kept >= kept - about)
 
     def _draw_toward_rest(self, safety: BackupFilter) -> None:
         """In a domain that is mostly lost anyway, the few states that are kept decide nothing."""

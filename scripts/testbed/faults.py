@@ -34,6 +34,24 @@ FAULTS = {
     "an estimate that is trusted from the start": Fault(
         "trusted/barrier/session.py", "&= self._is_held & ", "&= ", "safety/test_noise_and_delay.py"
     ),
+    "a straight step with no curvature term": Fault(
+        "trusted/barrier/velocity.py", "(self._dt / 2)", "0.0", "robots/test_velocity.py"
+    ),
+    "a straight step with no reserve": Fault(
+        "trusted/barrier/velocity.py", " - RESERVE * authority", "", "robots/test_velocity.py"
+    ),
+    "a linkage whose inner joints do not turn with the outer": Fault(
+        "trusted/barrier/curvature.py",
+        "changes + turning * speed * rest.slopes",
+        "changes",
+        "robots/test_velocity.py",
+    ),
+    "a linkage whose slides stay where they start": Fault(
+        "trusted/barrier/curvature.py",
+        "abs(plain) + self._dt *",
+        "abs(plain) + 0 *",
+        "robots/test_velocity.py",
+    ),
     "a margin's sign": Fault(
         "trusted/barrier/chain.py",
         "drift - margin.value + value",

@@ -133,7 +133,6 @@ def test_a_stop_counts_from_its_margin():
     robot = Robot.from_env(Simulation(pendulum(joint='range="-1 2" margin="0.1"')))
     values = {name: b(np.zeros(4)) for name, b in robot.joint_limits().items()}
     assert values == pytest.approx({"shoulder lower stop": 0.9, "shoulder upper stop": 1.9})
-    assert robot.speed_limits([2, 3]).keys() > values.keys()
     assert robot.speed_limits([2, 3])["elbow upper speed limit"]([0, 0, 0, 1.0]) == 2
 
 

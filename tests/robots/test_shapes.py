@@ -131,10 +131,9 @@ def test_the_constraints_forbid_each_collision_that_mujoco_finds(iiwa):
         assert gaps[~is_allowed].max() < 0.06
 
 
-def test_constraints_carry_their_links_names_and_the_stops(iiwa):
+def test_constraints_carry_their_links_names(iiwa):
     arm, _ = iiwa
-    stops, found = arm.joint_limits(), arm.above(0, links=["lbr_iiwa_link_7"])
-    assert found.keys() - stops.keys() == {"lbr_iiwa_link_7[0] above 0.0"} and len(stops) == 14
+    assert list(arm.above(0, links=["lbr_iiwa_link_7"])) == ["lbr_iiwa_link_7[0] above 0.0"]
     assert not any("link_0" in name or "link_1" in name for name in arm.above(0))
     with pytest.raises(ValueError, match="no link 'hand'"):
         arm.above(0, links=["hand"])

@@ -4,7 +4,17 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from drcbf_gym import KDRCBF, Bounds, SafetyFilter, Status, System, certify, design, load_filter
+from drcbf_gym import (
+    KDRCBF,
+    Bounds,
+    DesignError,
+    SafetyFilter,
+    Status,
+    System,
+    certify,
+    design,
+    load_filter,
+)
 from drcbf_gym.robots import Robot
 from drcbf_gym.trusted.barrier.curvature import Linkage, NotALinkageError
 from drcbf_gym.trusted.expressions.graph import Node, evaluate, variables
@@ -25,7 +35,7 @@ def values(constraints, states):
 @pytest.fixture(scope="module")
 def iiwa():
     arm = Robot.from_file(IIWA, 0.02, "velocity", 1.5)
-    constraints = arm.above(0) | arm.clear_of([0.5, 0, 0.5], 0.1)
+    constraints = arm.joint_limits() | arm.above(0) | arm.clear_of([0.5, 0, 0.5], 0.1)
     return arm, constraints, design(arm.system, constraints, arm.dt)
 
 
@@ -66,6 +76,22 @@ def test_the_curvature_bound_is_close_on_an_arm(iiwa):
     assert (truths <= bounds).all() and (bounds[0] < 2.5 * truths.max(axis=0)).all()
 
 
+def test_the_curvature_bound_allows_for_a_slide_that_extends_within_the_step():
+    def boom(x):
+        return ca.vertcat(x[1] * ca.cos(x[0]), x[1] * ca.sin(x[0]))
+
+    bounds, truths = bound_and_truth(boom, 2, np.array([3.0, 1.0]), np.zeros((1, 2)))
+    assert (truths <= bounds).all() and bounds == pytest.approx(truths, rel=0.02)
+
+
+def test_a_constraint_keeps_a_reserve_for_the_cast_of_the_action(iiwa):
+    _, constraints, safety = iiwa
+    x, straight = RANDOM.uniform(-2, 2, (1, 7)), list(safety.qp.straight)
+    rows = safety.qp.values(x)[0, :-1].reshape(len(constraints), -1)[straight]
+    allowed = values(constraints, x)[0, straight] * (1 - np.exp(-0.5)) / 0.02
+    assert (allowed - rows[:, 0] >= 2**-21 * 1.5 * np.abs(rows[:, 1:8]).sum(axis=1)).all()
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -87,6 +113,7 @@ def test_an_expression_that_is_no_linkage_gets_no_bound(function):
 def test_each_constraint_is_below_the_true_rate_throughout_a_long_step(seed, tmp_path):
     arm = arm_of(random_tree(seed), tmp_path, dt=0.2, speed=2.0, tolerance=0.2)
     constraints = arm.above(-0.1) | arm.clear_of([0.2, 0, 0.1], 0.1) | arm.self_collision()
+    constraints |= arm.joint_limits()
     safety = SafetyFilter(arm.system, [KDRCBF(b, 3.0) for b in constraints.values()], arm.dt)
     size, straight = len(arm.joints), list(safety.qp.straight)
     x, u = RANDOM.uniform(-1, 1.5, (2000, size)), RANDOM.choice([-2.0, 0, 2], (2000, size))
@@ -154,6 +181,18 @@ def test_a_plant_that_cannot_stand_still_has_no_such_proof(change, tmp_path):
     barrier = KDRCBF(lambda x: arm.position("end")(x)[2], 5)
     assert certify(SafetyFilter(arm.system, barrier, arm.dt), time_limit=0)
     assert not certify(SafetyFilter(arm.system.replace(**change), barrier, arm.dt), time_limit=0)
+
+
+def test_the_stops_are_among_the_constraints_of_every_filter(tmp_path):
+    arm = arm_of(pendulum(joint='range="-1 1"'), tmp_path)
+    system = arm.system.replace(parameters={"floor": Bounds([-1], [0])})
+    mine = {"shoulder upper stop": lambda x, p: arm.position("end")(x)[2] - p.floor[0]}
+    design(system, mine, arm.dt).save(tmp_path / "filter.json")
+    safety = load_filter(tmp_path / "filter.json")
+    assert safety.broken_at([-1.1, 0], {"floor": -1}) == ["shoulder lower stop"]
+    assert safety.broken_at([1.1, 0], {"floor": -1}) == ["the model's shoulder upper stop"]
+    with pytest.raises(DesignError, match="valid only where 'shoulder lower stop'"):
+        SafetyFilter(safety.system, safety.barriers[:1], arm.dt)
 
 
 def test_a_plant_leaves_the_centre_of_a_ball_that_it_must_stay_in():

@@ -95,6 +95,8 @@ def _snapshot(system: Declarations, function: Callable[..., Any], role: str, inp
     extended.__name__ = getattr(function, "__name__", "b")
     traced = trace(extended, end + inputs, role)
     traced.layout = layout
+    if isinstance(function, Traced) and not (function.original or function.is_detached):
+        traced.original = None  # it reads nothing that can change, so it needs no comparing
     return traced
 
 

@@ -58,6 +58,9 @@ class System:
         parameters: The range of each value that is known at run time, by name. Every call that
             takes a state then takes their values as `parameters=`.
         uncertain: The range of each value that is constant in an episode, and never known.
+        valid_where: Functions b by name, for a model that is right only where each b(x) ≥ 0, as off
+            a joint's stops. `design` adds them to its constraints, and any other filter must have
+            them among its own.
     """
 
     FUNCTIONS = ("drift", "input_matrix", "disturbance_matrix", "dynamics", "step")
@@ -69,10 +72,11 @@ class System:
         "domain",
         *FUNCTIONS[3:],
     )
-    ARGUMENTS += ("parameters", "uncertain", "substeps")
+    ARGUMENTS += ("parameters", "uncertain", "substeps", "valid_where")
     substeps = 1
     _parameters: Mapping[str, Bounds] = {}
     _uncertain: Mapping[str, Bounds] = {}
+    _valid_where: Mapping[str, Traced] = {}
     _typical: tuple[float, ...] = ()  # of an extended system's last states
     # Snapshots, of the extended state. These two take that and u end to end.
     dynamics: Traced | None = None
@@ -95,6 +99,7 @@ class System:
         parameters: Mapping[str, Bounds] | None = None,
         uncertain: Mapping[str, Bounds] | None = None,
         substeps: int = 1,
+        valid_where: Mapping[str, StateFunction] | None = None,
     ) -> None:
         self.states = _names(states)
         size = len(self.states)
@@ -163,6 +168,11 @@ class System:
                     "disturbances must be finite. With no known bound, omit it and use RDRCBF."
                 )
         self.inputs, self.disturbances, self.domain = inputs, disturbances, domain
+        if not isinstance(valid_where, Mapping | None):
+            raise TypeError(f"valid_where must be a dict of functions, not {valid_where!r:.80}.")
+        self._valid_where = {
+            str(name): traced_constraint(b, name, self) for name, b in (valid_where or {}).items()
+        }
         self._is_complete = True
 
     @property
@@ -172,6 +182,10 @@ class System:
     @property
     def uncertain(self) -> Mapping[str, Bounds]:
         return MappingProxyType(self._uncertain)
+
+    @property
+    def valid_where(self) -> Mapping[str, Traced]:
+        return MappingProxyType(self._valid_where)
 
     @cached_property
     def layout(self) -> Layout:
@@ -204,7 +218,8 @@ class System:
     def arguments(self) -> dict[str, Any]:
         """For the library's own use: as they were given, less what `dynamics` gave rise to."""
         given = {name: getattr(self, name) for name in self.ARGUMENTS}
-        given |= {name: dict(given[name]) or None for name in ("parameters", "uncertain")}
+        for name in ("parameters", "uncertain", "valid_where"):
+            given[name] = dict(given[name]) or None
         return given | ({"drift": None, "input_matrix": None} if self.dynamics else {})
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -229,7 +244,8 @@ def extend(system: System, domain: Bounds | None) -> System:
     names = [f"p.{name}" + f"[{i}]" * (n > 1) for name, n in system.layout for i in range(n)]
     if not names:
         return system.replace(domain=domain)
-    arguments: dict[str, Any] = system.arguments | {"parameters": None, "uncertain": None}
+    arguments: dict[str, Any] = system.arguments
+    arguments |= dict.fromkeys(("parameters", "uncertain", "valid_where"))
     for role in System.FUNCTIONS:
         if (given := arguments[role]) is not None:
             z = ca.SX.sym("z", given.state_size)
@@ -308,6 +324,25 @@ def traced_constraint(b: StateFunction, name: str, system: System) -> Traced:
             "one barrier for each constraint."
         )
     return traced
+
+
+def unkept(system: System, constraints: Sequence[Traced]) -> dict[str, Traced]:
+    """Those of the system's `valid_where` that are not among the constraints, under any name."""
+    if not (needed := system.valid_where):
+        return {}
+    x = ca.SX.sym("x", len(system.extended.states))
+    values = [b.symbolic(x) for b in (*needed.values(), *constraints)]
+    nodes = lower(values, x, variables(x.numel()))
+    kept = set(nodes[len(needed) :])
+    return {name: b for (name, b), n in zip(needed.items(), nodes, strict=False) if n not in kept}
+
+
+def check_kept(system: System, constraints: Sequence[Traced]) -> None:
+    for name in unkept(system, constraints):
+        raise DesignError(
+            f"The model is valid only where {name!r} holds, and the filter does not keep that. Add "
+            "each of system.valid_where to its constraints, as `design` does."
+        )
 
 
 def input_limits(system: System) -> Bounds:

@@ -19,7 +19,13 @@ from drcbf_gym.trusted.model.domain import Domain
 from drcbf_gym.trusted.model.estimate import Belief
 from drcbf_gym.trusted.model.parameters import Values, call_at, joined
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import Equations, StateFunction, System, traced_constraint
+from drcbf_gym.trusted.model.system import (
+    Equations,
+    StateFunction,
+    System,
+    check_kept,
+    traced_constraint,
+)
 from drcbf_gym.trusted.shield.certificate import Certificate
 from drcbf_gym.trusted.shield.session import FilterResult, Session
 
@@ -77,6 +83,8 @@ class Filter:
         self._constraint_functions = tuple(
             (name, traced_constraint(b, name, system)) for name, b in pairs
         )
+        if pairs:  # a QP filter gives its own later
+            check_kept(system, [b for _, b in self._constraint_functions])
 
     @property
     def system(self) -> System:
