@@ -36,6 +36,7 @@ nav:
   - Safety:
       - own-environment.md
       - design.md
+      - robots.md
       - imperfect.md
       - filter.md
       - extending.md

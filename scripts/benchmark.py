@@ -8,7 +8,7 @@ import argparse
 import platform
 from pathlib import Path
 
-from benchmarks import backup, calls, envs, large, plans, sizes
+from benchmarks import backup, calls, envs, large, plans, robots, sizes
 
 from drcbf_gym.trusted.native.cache import host_cpu
 
@@ -20,6 +20,7 @@ PARTS = {
     "backup": ("The backup filter", backup.against_release),
     "arm": ("A seven-joint arm, from a cold cache", large.arm_from_cold),
     "remainder": ("The largest remainder on that arm, in rad/s²", large.remainders),
+    "robot": ("A call for a velocity-commanded iiwa", robots.against_frax),
     "wrapper": ("A step of the car, in µs", envs.wrapper_cost),
     "training": ("Share of the time of SB3's default PPO", envs.training_share),
     "vector": ("1,024 wrapped envs", envs.vector_envs),

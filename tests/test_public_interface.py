@@ -64,6 +64,8 @@ def members(kind, shown):
             for name, value in vars(base).items():
                 if inspect.isfunction(value):
                     lines[name] = name + signature(value)
+                elif isinstance(value, classmethod):
+                    lines[name] = name + signature(getattr(kind, name))
                 elif isinstance(value, property | cached_property | Enum):
                     lines[name] = name
     public = [name for name in sorted(lines) if name == "__call__" or not name.startswith("_")]
