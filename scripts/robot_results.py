@@ -6,6 +6,7 @@ Each result is stored in `--out` as it comes, so a stopped run resumes.
 import argparse
 import json
 import os
+import runpy
 import sys
 import time
 import warnings
@@ -21,9 +22,10 @@ import numpy as np
 from drcbf_gym import certify
 from drcbf_gym.storage import replacing
 from drcbf_gym.wrappers import SafetyWarning
-from scripts.testbed.robots import IN_PYBULLET, NAMES, attack, load
+from scripts.testbed.robots import FOLDER, IN_PYBULLET, NAMES, attack, load
 
 CHUNK, TWIN_STEPS, RESETS, TIMED_STEPS = 2500, 2500, 200, 500
+STATES = 1000
 LEARNING_CHUNK, EVALUATED_EPISODES = 10_000, 20
 
 
@@ -52,6 +54,15 @@ def about(name):
     found = {"constraints": len(safety.constraint_functions), "seconds": round(names["seconds"])}
     found |= {"machine_checked": certify(safety).machine_checked, "accepted": 1 - redrawn / RESETS}
     return found | {"steps_a_second": round(1 / np.mean(times[TIMED_STEPS:]))}
+
+
+def against_equations(name):
+    """The shares of the same states that are kept with `Robot`, and with equations by hand."""
+    by_hand = runpy.run_path(str(FOLDER.parent / f"{name}.py"))["safety"]
+    domain = by_hand.system.domain
+    states = np.random.default_rng(0).uniform(domain.low, domain.high, (STATES, len(domain)))
+    filters = {"robot": example(name)["safety"], "by_hand": by_hand}
+    return {key: float(safety.contains(states).mean()) for key, safety in filters.items()}
 
 
 def nearest_approach(name):
@@ -131,6 +142,8 @@ def main():
         print(name, stored(name, about, name), flush=True)
         if name in IN_PYBULLET:
             print("  pilot:", stored(f"{name}-pilot", nearest_approach, name), flush=True)
+        if (FOLDER.parent / f"{name}.py").exists():
+            print("  kept:", stored(f"{name}-kept", against_equations, name), flush=True)
         twin = stored(f"{name}-twin", attacked, name, TWIN_STEPS, 0, False)
         print(f"  unfiltered: {twin['violations']} violations in {twin['steps']} steps", flush=True)
         chunks = [

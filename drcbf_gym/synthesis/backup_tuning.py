@@ -1,6 +1,7 @@
 """Choosing a backup filter's rest points, scales, gains and plan length. None of it is trusted."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -35,6 +36,7 @@ _OTHER_PARAMETERS = 3  # values that are tried, if the middle of their ranges ha
 _REDUCTION = 0.003
 _BLOCKS = 32, 64, 128, 256, 512
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
+_FEW_WEIGHTS = 12  # among more, a search finds little unless it starts from a fair guess
 _NO_ROOM = 1e-9  # of a scale: what is left of zero after rounding
 _OFFSET = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
 _INPUT_ERROR = 0.1  # of each input: an error that stands for uncertainty, which may vanish at rest
@@ -280,6 +282,8 @@ class Tuner:
         ranges = np.tile([-_WEIGHT_RANGE, _WEIGHT_RANGE], (both, 1))
         found: list[tuple[float, int, Array]] = []
         best = np.zeros(both)
+        if both > _FEW_WEIGHTS:
+            best = min(_grouped_weights(tuning, self._n), key=partial(taken, block=_BLOCKS[1]))
         for block in _BLOCKS[1:]:
             if found and (working_time() > deadline or found[-1][0] < 1):
                 break
@@ -369,6 +373,15 @@ def _within_limits(box: Bounds, constraints: Mapping[str, Traced]) -> tuple[Arra
         if len(read) == 1 and len(held := shares[b.symbolic(diagonal.T).full()[0] >= 0]):
             first[read], last[read] = max(first[read[0]], held[0]), min(last[read[0]], held[-1])
     return first, np.maximum(first, last)
+
+
+def _grouped_weights(tuning: Tuning, n: int) -> list[Array]:
+    """Logarithms of weights: one for the states that may rest anywhere, such as an arm's angles, and
+    one for the others, such as its speeds."""
+    is_free = np.ptp(tuning.rests, axis=0)[:n] > 1e-6 * np.array(tuning.scales[:n])
+    levels, inputs = np.linspace(-1, 1, 7) * (_WEIGHT_RANGE - 0.1), len(tuning.rests[0]) - n
+    pairs = itertools.product(levels[2:], levels[:5])
+    return [np.append(np.where(is_free, *pair), np.zeros(inputs)) for pair in pairs]
 
 
 def _evenly(count: int, size: int) -> Array:
