@@ -213,8 +213,8 @@ class BackupFilter(Filter):
         wider = _START_RADII * self.model.noise_bound
         return self.model.replace(start_radius=wider) if self._noise else self.model
 
-    def step_reach(self) -> StepReach | None:
-        return StepReach(self.model) if self.bounds.is_large else None
+    def step_reach(self, admits_euler: bool) -> StepReach | None:
+        return StepReach(self.model, admits_euler) if self.bounds.is_large else None
 
     @property
     def remembers(self) -> str:

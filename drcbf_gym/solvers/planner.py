@@ -83,7 +83,7 @@ class Planner:
         count, model = math.prod(batch_shape), safety.model
         rows = [new_draft(model) for _ in range(count)]
         self._safety, self._drafts = safety, Drafts(rows=rows)
-        self._is_corrected, self._rows_taken = np.zeros(count, bool), np.zeros(1, np.int64)
+        self._is_corrected = np.zeros(count, bool)
 
     def start(self, model: CompiledModel, loops: PlanLoops, mask: np.ndarray) -> None:
         unread = np.zeros((len(mask), model.m))
@@ -105,7 +105,7 @@ class Planner:
         is_start: bool,
     ) -> None:
         search_all, workspaces = plan_search.search_all(), self._safety.workspaces
-        outputs, self._rows_taken[0] = (best_efforts, self._is_corrected, self._rows_taken), 0
+        outputs = best_efforts, self._is_corrected, np.zeros(1, np.int64)
 
         def work() -> None:
             search = workspaces.search_for(model)

@@ -37,7 +37,8 @@ class ModelError:
     Attributes:
         states: The states' names.
         seen: For each state, the least and greatest error in its mean rate over a step. For a
-            system that is given by its `step`, the error in the next state.
+            system that is given by its `step`, the error in the next state: with `substeps`, the
+            one that explains a step if each substep has it.
         steps: How many steps were measured.
         visited: The least and greatest value of each state in those steps.
         missed: What the roll-outs did not cover, in phrases. With any, no bound is suggested.
@@ -67,7 +68,7 @@ class ModelError:
         return Bounds(0.0 - largest, largest)
 
     def __str__(self) -> str:
-        what = "each state's rate" if self.is_rate else "each state after one step"
+        what = "each state's rate" if self.is_rate else "each state after one update"
         lines = [f"Error in {what}, over {self.steps} steps:"]
         for i, name in enumerate(self.states):
             lines.append(
@@ -149,7 +150,12 @@ def estimate_model_error(
         )
     before, inputs, after = map(np.array, zip(*measured, strict=True))
     misses = (after - _model_step(system, duration, 8)(before.T, inputs.T).full().T)[:, :size]
-    errors = (misses - extent.turning * math.tau * np.round(misses / math.tau)) / duration
+    misses -= extent.turning * math.tau * np.round(misses / math.tau)
+    errors = (
+        _in_each_substep(system, before, inputs, misses)
+        if system.substeps > 1
+        else misses / duration
+    )
     if not np.isfinite(errors).all():
         where = before[np.argmin(np.isfinite(errors).all(axis=1))]
         raise ValueError(f"The model is undefined at the state {where}. Narrow system.domain.")
@@ -217,6 +223,20 @@ def _missed(
     untried = np.maximum(least - limits.low, limits.high - most)
     for j in np.flatnonzero(untried > _LARGEST_GAP * (limits.high - limits.low)):
         yield f"input {j} ran only from {least[j]:.4g} to {most[j]:.4g}"
+
+
+def _in_each_substep(system: System, before: Array, inputs: Array, misses: Array) -> Array:
+    """The error that gives each miss, to first order, if every substep adds it to the state."""
+    equations, size = Equations(system), misses.shape[1]
+    slopes = ca.jacobian(equations.rate, equations.x)[:size, :size]
+    update = ca.Function("update", [equations.x, equations.u], [equations.rate, slopes])
+    x, effects = before.T, np.zeros((len(misses), size, size))
+    for _ in range(system.substeps):
+        x, side_by_side = update(x, inputs.T)
+        effects = side_by_side.full().reshape(size, -1, size).swapaxes(0, 1) @ effects + np.eye(
+            size
+        )
+    return (np.linalg.pinv(np.nan_to_num(effects)) @ misses[..., None])[..., 0]
 
 
 def _model_step(system: System, duration: float, refinement: int) -> ca.Function:

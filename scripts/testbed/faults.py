@@ -287,12 +287,13 @@ TAYLOR_TERMS = {
     "a product's fourth order": (" + rest_a * rest_b", ""),
     "a product's second order": ("error += linear_a * linear_b", "pass"),
     "a function's last derivative": (
-        " + greatest * farthest**order / (6 if order == 3 else 2)",
+        " + lagrange",
         "",
     ),
     "an argument's error": ("abs(slope) * r.error[a] + ", ""),
     "an argument's rest": ("0.5 * abs(curvature) * rest * (2 * linear + rest)", "0.0"),
     "a corner's gap": ("r.error[b] + gap / 2", "r.error[b]"),
+    "a derivative that underflows": ("(greatest + 1e-300)", "greatest"),
     "the tilt of another line": ("(tilt + r.error[k])", "r.error[k]"),
     "the rounding": ("ROUNDING = 2.0**-44", "ROUNDING = 2.0**-99"),
 }

@@ -115,6 +115,17 @@ def test_a_function_of_one_value(rule):
         assert np.isfinite(errors).sum() >= 4
 
 
+@pytest.mark.parametrize("rule", ["log", "sqrt", "atan", "asinh", -12, -2, -1, -0.5, 1.5, 4])
+def test_at_every_scale(rule):
+    """High derivatives underflow long before the value does."""
+    random, (a,) = np.random.default_rng(0), (x := variables(1))
+    for scale in 10.0 ** np.arange(-170, 171, 10):
+        for argument, centre in ((a, scale), (a * scale, 1.0)):
+            is_power = not isinstance(rule, str)
+            output = apply("pow", argument, value=rule) if is_power else apply(rule, argument)
+            check(output, x, [centre], [0.3 * centre], random, 0)
+
+
 @pytest.mark.parametrize("rule", [*BINARY, "select"])
 def test_a_function_of_several(rule):
     random, (a, b, c) = np.random.default_rng(0), (x := variables(3))

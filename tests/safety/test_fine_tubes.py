@@ -112,6 +112,14 @@ def test_a_plant_may_start_on_a_constraints_very_edge(substeps, start, drift, no
     assert verified(system, *plan, lambda x: x[0], **options).outcome == outcome
 
 
+def test_so_may_one_whose_constraints_are_on_a_tape():
+    system = System(2, step=lambda x, u: [x[0] + 0.01 * u[0], 0 * x[1]], inputs=WIDE, substeps=4)
+    plan = 0.1, [-0.5, 0], [[-0.5, 0], [-0.48, 0], [-0.46, 0]], [[0.5], [0.5], [0]], [[-5, 0]]
+    assert (
+        verified(system, *plan, lambda x: np.minimum(x[0] + 0.5, many_discs(x))).outcome == VERIFIED
+    )
+
+
 def rotors(x, u):
     """It feels the sum of two inputs and, far more strongly and not linearly, their difference."""
     difference = u[0] - u[1]

@@ -2,6 +2,9 @@
 
 import copy
 import pickle
+import signal
+import threading
+import time
 from functools import cache
 
 import numpy as np
@@ -9,7 +12,7 @@ import pytest
 
 from drcbf_gym import BackupFilter, Bounds, DesignError, Shield, System, design, load_filter
 from drcbf_gym.filters.backup_filter import Tuning
-from drcbf_gym.solvers.threads import THREADS
+from drcbf_gym.solvers.threads import THREADS, in_threads
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning, estimate_model_error
 from scripts.testbed import arm
 from scripts.testbed.simulated import Simulated
@@ -49,6 +52,20 @@ def test_the_monitor_of_a_large_model_sees_a_small_excess():
         assert shield.check(x).guaranteed.tolist() == [True, False]
 
 
+def test_it_admits_an_euler_step_as_a_small_models_does():
+    def rate(x, u):
+        return np.array([x[1], u[0] - 1e-5 * np.sum(np.sin(np.linspace(1, 2, 100) * x[1]))])
+
+    tuning, x = Tuning(30, 128, 0, [1] * 4, [1] * 3, [[0] * 3]), np.zeros(2)
+    shield = Shield(
+        BackupFilter(cart(dynamics=rate, push=0.05), WALLS, 0.05, tuning), on_alarm="raise"
+    )
+    assert shield.safety_filter.bounds.is_large and shield.reset(x)
+    for k in range(20):
+        x = x + 0.05 * rate(x, shield(x, [0.5 * (-1) ** (k // 3)]).action)
+        assert shield.check(x).guaranteed
+
+
 @cache
 def skipping():
     def step(x, u):
@@ -74,6 +91,15 @@ def test_substeps_are_saved_and_their_error_is_measured_for_each(tmp_path):
     env = Simulated(loaded, Bounds([-0.3] * 2, [0.3] * 2))
     found = estimate_model_error(env, loaded.system, lambda env: env.state, steps=200)
     assert found.seen.high[1] == pytest.approx(0.002, rel=0.05)
+
+
+def test_the_error_of_a_substep_is_found_though_later_ones_damp_it():
+    model = cart(dynamics=None, step=lambda x, u: 0.5 * x + [0.2 * u[0], 0], substeps=10)
+    plant = model.replace(disturbances=Bounds([0.01], [0.01]))
+    tuning = Tuning(2, 1, 0, [1] * 4, [1] * 3, [[0] * 3])
+    env = Simulated(BackupFilter(plant, WALLS, 0.05, tuning), Bounds([-0.3] * 2, [0.3] * 2))
+    found = estimate_model_error(env, model, lambda env: env.state, steps=50)
+    assert found.seen.high == pytest.approx([0, 0.01], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -112,6 +138,27 @@ def test_answers_depend_on_neither_the_threads_nor_the_other_rows(monkeypatch):
     monkeypatch.setenv(THREADS, "many")
     with pytest.raises(ValueError, match=THREADS):
         actions_of(slice(None))
+
+
+def test_an_interrupted_batch_leaves_no_thread_at_work(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    monkeypatch.setenv(THREADS, "2")
+    main, has_started, finished = threading.get_ident(), threading.Event(), []
+
+    def work():
+        if threading.get_ident() == main:
+            has_started.wait()
+        else:
+            has_started.set()
+            time.sleep(0.05)
+            signal.pthread_kill(main, signal.SIGINT)
+            time.sleep(0.05)
+            finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(work, 2)
+    assert finished
 
 
 def test_far_from_the_walls_a_plan_is_short():

@@ -125,7 +125,16 @@ def test_the_noise_that_the_feedback_passes_on_must_fit_the_limits(limit, outcom
     system = System(1, dynamics=lambda x, u: u, inputs=Bounds([-limit], [limit]))
     options = {"noise": Bounds([-0.1], [0.1]), "delay": delay}
     gain = [[-1, -0.1][: 1 + delay]]
-    assert verified(system, 0.1, [0], np.zeros((5, 1)), 0, gain, **options).outcome == outcome
+    for gains in (gain, [np.zeros_like(gain)] * 4 + [gain]):  # the second has feedback only at rest
+        assert verified(system, 0.1, [0], np.zeros((5, 1)), 0, gains, **options).outcome == outcome
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_an_uncertain_parameter_counts_where_it_has_no_slope(order):
+    system = System(
+        1, step=lambda x, u, p: x + u + p.k**2, inputs=WIDE, uncertain={"k": Bounds([-1], [1])}
+    )
+    assert 2 <= verified(system, 0.1, [0], np.zeros((5, 1)), 0, [[0]], order=order).high[2, 0] < 4.1
 
 
 @pytest.mark.parametrize("law", [lambda u, k: u / k, lambda u, k: u / k**2, lambda u, k: u * k])
@@ -200,10 +209,10 @@ def test_a_poor_nominal_path_only_widens_the_tube(name, form, order):
 
 
 def test_the_cast_of_an_action_to_float32_is_allowed_for():
-    system = System(1, dynamics=lambda x, u: u, inputs=Bounds([-1], [1]))
-    tube = verified(system, 1.0, [0], 0.6 * np.arange(4)[:, None], 0.6, [[0]])
+    system = System(1, step=lambda x, u: x + u, inputs=Bounds([-1], [1]))
+    tube = verified(system, 1.0, [0], 0.6 * np.arange(5)[:, None], 0.6, [[0]])
     assert float(np.float32(0.6)) - 0.6 > 2e-8
-    assert 3 * float(np.float32(0.6)) <= tube.high[2, 0] < 1.8 + 1e-5
+    assert 3 * float(np.float32(0.6)) <= tube.high[3, 0] < 1.8 + 1e-5
 
 
 def test_rounding_far_from_the_origin_is_allowed_for():

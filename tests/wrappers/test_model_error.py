@@ -81,5 +81,5 @@ def test_an_error_per_step_is_not_called_a_rate():
     euler = System(2, step=lambda x, u: [x[0] + 0.1 * x[1], x[1] + 0.1 * u[0]], inputs=FLAT.inputs)
     error = estimate(Road(), euler, steps=100)
     assert error.seen.high[0] == pytest.approx(0.01)
-    assert "after one step" in str(error) and "rate" not in str(error)
+    assert "after one update" in str(error) and "rate" not in str(error)
     assert "each state's rate" in str(estimate(Road(), steps=10))

@@ -34,6 +34,7 @@ from drcbf_gym.trusted.native.taylor_tape import Tape
 ROUNDING = 2.0**-44  # of the terms of one operation. It covers sums over 64 variables, and libm.
 _UPWARD = 1 + 2.0**-36  # covers the rounding of the bounds' own sums
 _TINY = 1e-150  # covers underflow, and keeps products of bounds from being subnormal, which is slow
+_NARROWEST, _WIDEST = 1e-140, 1e60  # of a radius, so that no underflow in a term can exceed that
 
 
 class Registers(Struct, is_mutable=True):
@@ -114,7 +115,9 @@ def expand(
 def _set_box(registers: Registers, radius: Array, is_second_order: bool) -> None:
     registers.is_second_order, count = is_second_order, registers.tape.variables
     for i in range(count):
-        registers.radius[i] = radius[i]
+        widened = max(radius[i], _NARROWEST) if radius[i] else 0.0
+        registers.radius[i] = widened if radius[i] <= _WIDEST else math.nan
+    radius = registers.radius
     for i in range(count if is_second_order else 0):
         pairs = registers.pair_radius[registers.row_starts[i] :]
         for j in range(i):
@@ -232,7 +235,8 @@ def _variable(registers: Registers, out: int, index: int, centre: float, span: i
     radius = registers.radius[index]
     _interval(registers, out, centre, centre, span)
     registers.gradient[out, index] = 1.0
-    _record(registers, out, centre, radius, 0.0, 0.0, centre - radius, centre + radius)
+    if radius != 0:  # a point stays exact, so that it may lie on a constraint's very edge
+        _record(registers, out, centre, radius, 0.0, 0.0, centre - radius, centre + radius)
 
 
 @inlined
@@ -299,10 +303,13 @@ def _smooth(registers: Registers, out: int, code: int, a: int, exponent: float, 
     centre, linear, rest = r.centre[a], r.linear_size[a], r.quadratic_size[a] + r.error[a]
     value, slope, curvature = elementary.derivatives(code, centre, exponent)
     low, high = elementary.value_range(code, r.low[a], r.high[a], exponent)
+    low, high = low - _TINY * (low != 0 or math.copysign(1, low) < 0), high + _TINY  # for underflow
     ends = min(r.low[a], centre), max(r.high[a], centre)
     farthest = max(ends[1] - centre, centre - ends[0]) * _UPWARD
     greatest = elementary.greatest_derivative(code, order, ends[0], ends[1], exponent)
-    error = abs(slope) * r.error[a] + greatest * farthest**order / (6 if order == 3 else 2)
+    # In this order of factors, a derivative that has underflowed is still covered.
+    lagrange = (greatest + 1e-300) * farthest * farthest * (farthest / 6 if order == 3 else 0.5)
+    error = abs(slope) * r.error[a] + lagrange
     if r.is_second_order:
         error += 0.5 * abs(curvature) * rest * (2 * linear + rest)
     floor, reach = 1.0 * elementary.is_bounded(code), linear + rest
@@ -314,7 +321,7 @@ def _smooth(registers: Registers, out: int, code: int, a: int, exponent: float, 
         error <= high - low
         or (farthest <= ROUNDING * abs(centre) and error < math.inf and low <= high)
     ):
-        low, high = low - ROUNDING * abs(low), high + ROUNDING * abs(high) + _TINY
+        low, high = low - ROUNDING * abs(low), high + ROUNDING * abs(high)
         _interval(r, out, low, high if r.error[a] < math.inf else math.nan, span)
         return
     _combine(r, out, slope, a, 0.0, a, span)

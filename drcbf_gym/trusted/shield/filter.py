@@ -205,7 +205,7 @@ class Filter:
             holds = [1 - (b.high < 0) for b in enclose(values, box)]
         return Invariant(x, values, all_of(holds), Domain(equations, None).holds(x), False)
 
-    def step_reach(self) -> Callable[[Array], Array] | None:
+    def step_reach(self, admits_euler: bool) -> Callable[[Array], Array] | None:
         """A new `StepReach`, if the model is too large for the monitor to bound by itself."""
         return None
 

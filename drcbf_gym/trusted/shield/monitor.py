@@ -77,7 +77,7 @@ class Monitor:
         ]
         inputs = [Interval(entry - e, entry + e) for entry, e in zip(u, errors, strict=True)]
         is_own_step = saturation is None and (system.step or duration == safety.dt)
-        is_delegated = bool(is_own_step and safety.step_reach())
+        is_delegated = bool(is_own_step and safety.step_reach(pieces == 1))
         box = variables(2 * len(plant.states) * is_delegated)
         if is_delegated:
             given = list(map(Interval, box[: len(box) // 2], box[len(box) // 2 :]))
@@ -108,7 +108,7 @@ class Monitor:
             for outputs in ([all_of(findings), *findings], excess)
         ]
         self.check, self._excess = (
-            _WithReach(each, safety) if is_delegated else each for each in programs
+            _WithReach(each, safety, pieces == 1) if is_delegated else each for each in programs
         )
 
     def explain(self, step: Array) -> str:
@@ -125,8 +125,11 @@ class Monitor:
 class _WithReach(threading.local):
     """A program whose last inputs are the box that the filter's `step_reach` gives."""
 
-    def __init__(self, program: Program, safety: Filter) -> None:
-        self._program, self._reach = program, cast(Callable[[Array], Array], safety.step_reach())
+    def __init__(self, program: Program, safety: Filter, admits_euler: bool) -> None:
+        self._program, self._reach = (
+            program,
+            cast(Callable[[Array], Array], safety.step_reach(admits_euler)),
+        )
 
     def __call__(self, steps: Array) -> Array:
         rows = np.atleast_2d(steps)

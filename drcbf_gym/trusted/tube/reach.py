@@ -1,6 +1,7 @@
 """One step of a tube, as the monitor's box for a model that is too large for its own."""
 
 import numpy as np
+from numba import types
 
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native import jit
@@ -15,9 +16,15 @@ from drcbf_gym.trusted.tube.verifier import Verifier, new_verifier
 
 
 class StepReach:
-    """For one thread. The input is the one that reached the plant, so none is pending."""
+    """For one thread. The input is the one that reached the plant, so none is pending.
 
-    def __init__(self, model: CompiledModel) -> None:
+    Args:
+        model: The plant.
+        admits_euler: Whether the box is widened by the error of one Euler step in continuous time.
+    """
+
+    def __init__(self, model: CompiledModel, admits_euler: bool) -> None:
+        self._admits_euler = admits_euler and not model.substeps
         model = model.replace(steps=1, settling_steps=0, block=1, size=model.n, delay=0, carries=0)
         self._verifier, self._plan = new_verifier(model), new_plan(model)
 
@@ -25,12 +32,14 @@ class StepReach:
         """From rows that start with a measured extended state and an input, to rows that hold the
         low and then the high ends of a box around the next true state. They are NaN if none is."""
         boxes = np.empty((len(steps), 2 * self._verifier.model.n))
-        _bound_steps()(self._verifier, self._plan, steps, boxes)
+        _bound_steps()(self._verifier, self._plan, self._admits_euler, steps, boxes)
         return boxes
 
 
-@entry_point(Verifier.kind, Plan.kind, jit.MATRIX_IN, jit.MATRIX_OUT)
-def _bound_steps(verifier: Verifier, plan: Plan, steps: Array, boxes: Array) -> None:
+@entry_point(Verifier.kind, Plan.kind, types.boolean, jit.MATRIX_IN, jit.MATRIX_OUT)
+def _bound_steps(
+    verifier: Verifier, plan: Plan, admits_euler: bool, steps: Array, boxes: Array
+) -> None:
     model, step, tube = verifier.piece, verifier.step, verifier.tube
     n, parameters = model.n, step.frame.parameters
     for k in range(len(steps)):
@@ -44,9 +53,12 @@ def _bound_steps(verifier: Verifier, plan: Plan, steps: Array, boxes: Array) -> 
         copy(step.point[:n], verifier.start)
         one_step.linearise(model, step, ROUGH)
         for i in range(n):  # with no gain, this only has the step linearised midway
+            boxes[k, i] = row[i] + verifier.model.dt * step.rate[i]  # Euler's step
             for j in range(n):
                 plan.reference[0, i] += step.integrals.psi[i, j] * step.rate[j] / 2
         is_bounded = follow(model, tube, step, plan, verifier.start) != UNBOUNDED
         for i in range(n):
             radius = tube.radius[i] if is_bounded else np.nan
+            if admits_euler:
+                radius = 2 * radius + abs(boxes[k, i] - tube.centre[i])
             boxes[k, i], boxes[k, n + i] = tube.centre[i] - radius, tube.centre[i] + radius
