@@ -376,8 +376,7 @@ def _within_limits(box: Bounds, constraints: Mapping[str, Traced]) -> tuple[Arra
 
 
 def _grouped_weights(tuning: Tuning, n: int) -> list[Array]:
-    """Logarithms of weights: one for the states that may rest anywhere, such as an arm's angles, and
-    one for the others, such as its speeds."""
+    """As logarithms: one weight for the states that may rest anywhere, and one for the others."""
     is_free = np.ptp(tuning.rests, axis=0)[:n] > 1e-6 * np.array(tuning.scales[:n])
     levels, inputs = np.linspace(-1, 1, 7) * (_WEIGHT_RANGE - 0.1), len(tuning.rests[0]) - n
     pairs = itertools.product(levels[2:], levels[:5])
