@@ -39,12 +39,22 @@ def test_each_holds_a_linear_plants_exact_reach(name, options):
 
 
 def test_a_switch_within_a_step_moves_a_state_that_a_held_disturbance_does_not():
-    """Over a step, the mean disturbance's effect on the first state is nil."""
-    matrices, dt = ([[0, 1], [0, 0]], [0, 0], [-0.25, 1]), 0.5
-    tube = verified(linear_system(*matrices), dt, (0, 0), np.zeros((9, 2)), 0, [[0, 0]], horizon=8)
-    exact = exact_reach(*matrices, [0, 0], dt, (0, 0), 8)
+    """The feedback undoes all that a held disturbance does to the first state."""
+    matrices, gain, dt = ([[0, 1], [0, 0]], [0, 1], [-0.5, 1]), [0, -2], 0.5
+    tube = verified(linear_system(*matrices), dt, (0, 0), np.zeros((41, 2)), 0, [gain], horizon=8)
+    exact = exact_reach(*matrices, gain, dt, (0, 0), 40)
     assert max(tube.excess(k, end) for k, ends in enumerate(exact) for end in ends) <= 0
-    assert tube.high[1, 0] >= exact[1, 1, 0] > 0.006
+    assert 0.24 < exact[39, 1, 0] < tube.high[39, 0] < 0.4
+
+
+@pytest.mark.parametrize("turn", np.linspace(0.01, 0.03, 12))
+def test_a_peak_between_the_steps_that_the_proof_at_rest_measures(turn):
+    a = 0.998 * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    tube = verified(
+        updated(a, [0, 0], [0, 0], 1), 0.1, [1, 0], np.zeros((3, 2)), 0, [[0, 0]], block=1024
+    )
+    peak = max(0.998**k * np.sin(k * turn) for k in range(400))
+    assert tube.outcome == VERIFIED and peak <= tube.high[-1, 1] < 1.15 * peak
 
 
 def updated(a, b, h, substeps):
@@ -112,6 +122,14 @@ def test_a_plant_may_start_on_a_constraints_very_edge(substeps, start, drift, no
     assert verified(system, *plan, lambda x: x[0], **options).outcome == outcome
 
 
+@pytest.mark.parametrize(("drift", "outcome"), [(0.005, VERIFIED), (0.02, VIOLATED)])
+def test_but_not_if_a_disturbance_can_push_it_over_in_the_first_substep(drift, outcome):
+    system = updated([[1, 1], [0, 0]], [0, 1], [drift, 0], 3)
+    path, inputs = [[0, 0.01], [2, 1], [3, 0], [3, 0]], [[1], [0], [0], [0]]
+    tube = verified(system, 0.1, path[0], path, inputs, [[-0.2, 0]], lambda x: x[0])
+    assert tube.outcome == outcome
+
+
 def test_so_may_one_whose_constraints_are_on_a_tape():
     system = System(2, step=lambda x, u: [x[0] + 0.01 * u[0], 0 * x[1]], inputs=WIDE, substeps=4)
     plan = 0.1, [-0.5, 0], [[-0.5, 0], [-0.48, 0], [-0.46, 0]], [[0.5], [0.5], [0]], [[-5, 0]]
@@ -154,6 +172,19 @@ def test_bounds_along_the_inputs_own_axes_hold_and_are_tighter(order, pieces):
                 assert tube.excess(k, x) <= 0
 
 
+def test_the_remainder_covers_the_inputs_range_along_each_axis():
+    system = System(
+        2,
+        step=lambda x, u: [0 * x[0], (u[0] - u[1]) ** 2],
+        disturbance_matrix=lambda x: [1, 0],
+        inputs=Bounds([-9, -9], [9, 9]),
+        disturbances=Bounds([-1], [1]),
+    )
+    plan = 0.1, [0, 0], np.zeros((5, 2)), 0, [[3, 0], [2, 0]]
+    tube = verified(system, *plan, order=2, input_axes=SUM_AND_DIFFERENCE)
+    assert 1 <= tube.high[2, 1] < 1.001 and 1 <= tube.high[-1, 1] < 1.2
+
+
 def test_the_top_of_an_arc_counts_where_the_input_is_bounded_along_axes():
     """The feedback turns each disturbed speed round, so the position peaks between two samples."""
     system = System(
@@ -178,6 +209,12 @@ def test_a_remainder_of_one_sign_moves_the_tube_and_widens_it_half_as_much():
     )
     tube = verified(system, 0.1, [0, 0], np.zeros((9, 2)), 0, [[0, 0]], order=2)
     assert -1e-3 < tube.low[7, 1] <= 0 and 6 <= tube.high[7, 1] < 6.001
+    leaking = system.replace(step=lambda x, u: [0 * x[0] + u[0], 0.9 * x[1] + x[0] ** 2])
+    assert (
+        10
+        <= verified(leaking, 0.1, [0, 0], np.zeros((3, 2)), 0, [[0, 0]], order=2).high[-1, 1]
+        < 11
+    )
 
 
 @pytest.mark.parametrize("delay", [0, 1])
