@@ -6,6 +6,7 @@ import numpy as np
 
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from drcbf_gym.trusted.tube.plan import new_plan, tube_state
+from drcbf_gym.trusted.tube.tube import UNBOUNDED
 from drcbf_gym.trusted.tube.verifier import new_verifier, verify
 
 
@@ -53,6 +54,9 @@ def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **
     plan.gains[..., : np.shape(gains)[-1]] = gains
     plan.low[:] = plan.high[:] = np.nan
     outcome = verify(new_verifier(model), plan, x)
+    if outcome == UNBOUNDED and tuning.pieces > 1:  # its last row may hold only some of the pieces
+        for row in np.flatnonzero(~np.isnan(plan.low).any(axis=1))[-1:]:
+            plan.low[row] = plan.high[row] = np.nan
     return Tube(outcome, states, inputs, plan.gains, plan.low, plan.high)
 
 

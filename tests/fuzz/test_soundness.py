@@ -2,18 +2,20 @@
 
 from collections import Counter
 
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 
 from scripts.fuzzer.loops import check_loop
 from scripts.fuzzer.models import models
 from scripts.fuzzer.soundness import check
 from scripts.fuzzer.tubes import check_tubes
 
+UNSHRUNK = [Phase.generate]  # shrinking a model that fails takes many minutes
+
 
 def test_no_random_model_gets_a_false_guarantee():
     counts = Counter()
 
-    @settings(max_examples=80)
+    @settings(phases=UNSHRUNK, max_examples=80)
     @given(models())
     def run(model):
         counts.update(check(model))
@@ -25,7 +27,7 @@ def test_no_random_model_gets_a_false_guarantee():
 def test_nor_does_one_under_noise_delay_and_parameters():
     counts = Counter()
 
-    @settings(max_examples=25)
+    @settings(phases=UNSHRUNK, max_examples=25)
     @given(models())
     def run(model):
         counts.update(check_loop(model))
@@ -37,7 +39,7 @@ def test_nor_does_one_under_noise_delay_and_parameters():
 def test_no_trajectory_of_a_random_model_leaves_its_tube():
     counts = Counter()
 
-    @settings(max_examples=40)
+    @settings(phases=UNSHRUNK, max_examples=40)
     @given(models())
     def run(model):
         counts.update(check_tubes(model))
