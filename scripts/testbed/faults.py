@@ -17,7 +17,7 @@ FAULTS = {
         "trusted/barrier/constraints.py",
         "self._pieces, self._start)",
         "self._pieces)",
-        "fuzz/test_soundness.py",
+        "safety/test_estimate_box.py",
     ),
     "a level at the estimate alone": Fault(
         "trusted/barrier/sampled.py",
