@@ -25,11 +25,13 @@ class RobotFile:
 
 
 def load(path: str | os.PathLike[str], needs_inertia: bool) -> RobotFile:
-    path = Path(path).absolute()
+    path = Path(path).expanduser().absolute()
     text = path.read_bytes()
     try:
         if b"<robot" in text and (root := ElementTree.fromstring(text)).tag == "robot":
             return _urdf(root, path, needs_inertia)
+        if b"<mujoco" in text and path.suffix.lower() != ".xml":
+            raise DesignError(f"MuJoCo reads an MJCF only if its name ends in .xml. Rename {path}.")
         spec = mujoco.MjSpec.from_file(str(path))
         for mesh in spec.meshes:
             if mesh.file.startswith(_PACKAGE):

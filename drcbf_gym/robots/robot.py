@@ -178,10 +178,18 @@ class Robot:
         return cls(model, tree, system, dt, tolerance)
 
     def state(self, env: Any) -> Array:
-        """The state of the robot in a MuJoCo environment. Pass it to a wrapper as `state=`."""
-        if not isinstance(data := getattr(env.unwrapped, "data", None), mujoco.MjData):
+        """The robot's state in a MuJoCo environment, or a row for each in a vector environment.
+
+        Pass this method to a wrapper as `state=`.
+        """
+        if hasattr(inner := env.unwrapped, "get_attr"):
+            return np.array([self._state_in(data) for data in inner.get_attr("data")])
+        return self._state_in(getattr(inner, "data", None))
+
+    def _state_in(self, data: Any) -> Array:
+        if not isinstance(data, mujoco.MjData):
             raise TypeError(
-                "Robot.state reads one MuJoCo environment. For any other, pass as state= your own "
+                "Robot.state reads a MuJoCo environment. For any other, pass as state= your own "
                 f"function that returns {self.system.states}."
             )
         if self.system.step:

@@ -136,6 +136,13 @@ def test_a_stop_counts_from_its_margin():
     assert robot.speed_limits([2, 3])["elbow upper speed limit"]([0, 0, 0, 1.0]) == 2
 
 
+def test_a_vector_environment_has_a_row_of_state_for_each():
+    envs = gym.make_vec("Reacher-v5", 2, vectorization_mode="sync")
+    envs.reset(seed=0)
+    robot = Robot.from_env(envs.envs[0])
+    assert robot.state(envs).tolist() == [robot.state(env).tolist() for env in envs.envs]
+
+
 def test_a_robot_pickles():
     env = gym.make("Reacher-v5")
     env.reset(seed=0)
