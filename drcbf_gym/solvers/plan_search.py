@@ -35,6 +35,7 @@ _PROGRESS = 0.7  # of a shortfall in slack: if an iteration leaves more, the pro
 _NEAR = 0.05  # of an input's scale: a correction this small may not be needed at all
 _FAR = 0.2  # and after one this large, the same proposal goes straight to its correction
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
+_TRUST_GROWTH, _TRUST_CUT, _LEAST_TRUST = 2.0, 0.15, 1e-3  # at each step, and after no correction
 _LONGEST_PAUSE = 15
 _LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
 _FADING = 0.97  # of the tightening that an earlier tube needed, at each step
@@ -53,6 +54,7 @@ class Draft(Struct, is_mutable=True):
     trajectory: Trajectory
     is_stored: bool  # whether the loop's plan was made from it, or it is only a best effort
     refused: Vector  # the last proposal, if the input was far from it. Otherwise NaN.
+    trust: float  # how far a correction may aim from the stored plan's input, over its scale
     level: int  # of the last braking that was verified, among its lengths
     cut: int  # the step of an optimised plan from which the proof at rest is tried first
     braking: Backoff
@@ -64,6 +66,7 @@ def new_draft(model: CompiledModel) -> Draft:
         trajectory=lqr.new_trajectory(model),
         is_stored=False,
         refused=np.full(model.m, np.nan),
+        trust=math.inf,
         level=0,
         cut=model.steps,
         **{name: Backoff(wait=0, pause=0) for name in ("braking", "shortcut")},
@@ -141,6 +144,7 @@ def search_all(
             if not bound_constraints(model, ilqr.frame, loop.state, loop.state, ilqr.lower_bounds):
                 continue
         else:
+            draft.trust *= _TRUST_GROWTH
             nearest_input(model, proposals[k], search.target)
             if _brake(search, loop, draft):
                 is_corrected[k], draft.refused[0] = True, math.nan
@@ -165,7 +169,7 @@ def _find_home(search: Search) -> None:
 
 @inner
 def _start_afresh(model: CompiledModel, draft: Draft) -> None:
-    draft.cut = model.steps
+    draft.cut, draft.trust = model.steps, math.inf
     draft.is_stored, draft.refused[0], draft.level = False, math.nan, 0
     for backoff in (draft.braking, draft.shortcut):
         backoff.wait = backoff.pause = 0
@@ -254,7 +258,10 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     # For discrete actions the nearest input is none of them, and only shows which to try.
     is_continuous = model.carries == 0
     _resume_draft(search, loop, draft)
+    distance = _limit_target(search, loop, draft.trust) if is_continuous else math.inf
     is_corrected = _optimise(search, loop, draft, _FIRST_WEIGHT, _CORRECTIONS, is_continuous)
+    if not is_corrected:
+        draft.trust = max(_TRUST_CUT * distance, _LEAST_TRUST)
 
     if is_continuous:
         miss = _miss(search, proposal)
@@ -267,6 +274,25 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     _copy_trajectory(model, search.finished, search.candidate)
     lqr.adopt_gains(search.ilqr, search.candidate)
     return _optimise(search, loop, draft, math.inf, _TRIES, True) or is_corrected
+
+
+@inner
+def _limit_target(search: Search, loop: PlanLoop, trust: float) -> float:
+    """Bring each entry of the target within a trust region. Returns the largest distance left.
+
+    Far from the stored plan's input, the planner's linear model may say nothing of the plant, as
+    where a servo saturates.
+    """
+    model, stored, largest = search.model, search.fallback, 0.0
+    if not loop.is_proved:
+        return math.inf
+    control(model, loop.plan, loop.age, loop.state, stored, search.carry)
+    for j in range(model.m):
+        scale = model.scale[model.n + j]
+        low, high = stored[j] - trust * scale, stored[j] + trust * scale
+        search.target[j] = min(max(search.target[j], low), high)
+        largest = max(largest, abs(search.target[j] - stored[j]) / scale)
+    return largest
 
 
 @inner

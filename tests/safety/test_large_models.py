@@ -161,6 +161,23 @@ def test_an_interrupted_batch_leaves_no_thread_at_work(monkeypatch, request):
     assert finished
 
 
+def test_a_servo_that_saturates_still_follows_a_far_target():
+    def step(x, u):
+        speed = x[1] + 0.005 * np.clip(500 * (u[0] - x[0]) - 40 * x[1], -50, 50)
+        return np.array([x[0] + 0.005 * speed, speed])
+
+    system = System(2, step=step, inputs=Bounds([-4], [4]), substeps=4)
+    tuning, x = Tuning(15, 64, 0, [1, 3, 4, 1], [1] * 3, [[0] * 3]), np.zeros(2)
+    shield = Shield(BackupFilter(system, WALLS, 0.02, tuning), on_alarm="raise")
+    shield.reset(x)
+    for _ in range(150):
+        action, _, guaranteed = shield(x, [3.0])
+        assert guaranteed
+        for _ in range(4):
+            x = step(x, action)
+    assert 0.9 < x[0] <= 1
+
+
 def test_far_from_the_walls_a_plan_is_short():
     shield, x = Shield(designed("cart")), np.zeros(2)
     shield.reset(x)
