@@ -135,7 +135,10 @@ def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
     if not pairs:
         raise ValueError("constraints is empty. Give at least one function b, safe where b(x) ≥ 0.")
     named = {name: traced_constraint(b, name, system) for name, b in pairs}
-    needed = unkept(system, list(named.values()))
-    return named | {
-        f"the model's {name}" if name in named else name: needed[name] for name in needed
-    }
+    if len(named) < len(pairs):
+        raise ValueError("Two constraints have names that read the same. Rename one of them.")
+    for name, b in unkept(system, list(named.values())).items():
+        while name in named:
+            name = f"the model's {name}"
+        named[name] = b
+    return named

@@ -221,3 +221,35 @@ def test_a_layer_has_the_filters_gradient(iiwa):
     assert values(constraints, x[None])[0, 14:].min() < 0.1
     layer, proposal = SafetyLayer(safety), torch.tensor(u, requires_grad=True)
     assert torch.autograd.gradcheck(lambda each: layer(x, each), proposal)
+
+
+def point(**options):
+    ones = np.ones(3)
+    return System(
+        3,
+        dynamics=lambda x, u: u,
+        inputs=Bounds(-ones, ones),
+        domain=Bounds(-2 * ones, 2 * ones),
+        **options,
+    )
+
+
+def test_a_norm_that_cancels_to_zero_gives_no_false_guarantee():
+    def b(x):
+        return np.sqrt(x[0] ** 2 + x[2] ** 2 + x[1] ** 2 - x[2] ** 2) + 1 - x[2]
+
+    x = np.array([5e-9, 0, 0.999])
+    action, _, guaranteed = SafetyFilter(point(), KDRCBF(b, 5.0), 0.1)(x, [0.01, 0, 1])
+    assert b(x + 0.1 * np.array([0.01, 0, 1])) < 0
+    assert not guaranteed or b(x + 0.1 * action) >= 0
+
+
+def test_no_constraint_is_lost_to_another_of_its_name():
+    def ball(centre):
+        return lambda x: np.linalg.norm(x - centre) - 0.1
+
+    system = point(valid_where={"a": ball(1)})
+    safety = design(system, {"a": ball(-1), "the model's a": ball(0.5)}, 0.1)
+    assert not safety.contains(np.outer([1, -1, 0.5], np.ones(3))).any()
+    with pytest.raises(ValueError, match="read the same"):
+        design(system, {1: ball(-1), "1": ball(0.5)}, 0.1)

@@ -98,6 +98,10 @@ class StraightStep:
             if weight < 0 or factor < 0 or not (node is ONE or node.op == "square"):
                 raise NotALinkageError
             found[node.args[0] if node.args else ONE] = factor
+        # The gradient is divided by the norm as it is written, which must not cancel to zero.
+        for node in in_order(norm.args, self._linkage.terms(norm.args[0]).keys() - {ONE}):
+            if node.op in ("sub", "neg") or (node.is_constant and node.value < 0):
+                raise NotALinkageError
         return found
 
     def _gradient(self, node: Node) -> list[Node]:

@@ -173,6 +173,8 @@ class System:
         self._valid_where = {
             str(name): traced_constraint(b, name, self) for name, b in (valid_where or {}).items()
         }
+        if len(self._valid_where) < len(valid_where or ()):
+            raise ValueError("Two of valid_where's names read the same. Rename one of them.")
         self._is_complete = True
 
     @property
