@@ -59,8 +59,9 @@ def pilot():
     return found
 
 
-def adversary(seed):
-    found = evaluate(PLAIN, methods=["backup", "none"], episodes=EPISODES, seed=seed)["methods"]
+def adversary(seed, wind):
+    options = {"episodes": EPISODES, "seed": seed, "env_args": {"wind": wind}}
+    found = evaluate(PLAIN, methods=["backup", "none"], **options)["methods"]
     keys = *COUNTS, "least_margin", "latency_us", "steps_by_status"
     return {method: {key: each[key] for key in keys} for method, each in found.items()}
 
@@ -86,6 +87,7 @@ def learning(folder, method, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1_000_000, help="against the adversary")
+    parser.add_argument("--wind", type=float, default=0.5, help="that the adversary has, in m/s²")
     parser.add_argument("--out", type=Path, default=Path("runs/rotors"))
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1], help="of the learning")
@@ -108,7 +110,9 @@ def main():
         return
     parts = []
     while sum(part["backup"]["steps"] for part in parts) < options.steps:
-        parts.append(stored(f"adversary-{len(parts)}", adversary, len(parts)))
+        parts.append(
+            stored(f"adversary-{options.wind}-{len(parts)}", adversary, len(parts), options.wind)
+        )
     for method in ("backup", "none"):
         print(method, {key: sum(part[method][key] for part in parts) for key in COUNTS})
 

@@ -293,11 +293,8 @@ class SafetyFilter(BarrierFilter):
 
     # A written proof counts for nothing at a step that the model shows to leave the safe set.
 
-    def _switch_one(self, x: Array, action: Array, outcome: int) -> int:
-        outcome = super()._switch_one(x, action, outcome)
-        return (
-            UNCONFIRMED if outcome == ESCAPE and self._fails(x[None], action[None])[0] else outcome
-        )
+    def _escape_outcome(self, x: Array, action: Array) -> int:
+        return UNCONFIRMED if self._fails(x[None], action[None])[0] else ESCAPE
 
     def _switch_rows(
         self, x: Array, actions: Array, outcomes: np.ndarray

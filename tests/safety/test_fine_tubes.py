@@ -7,6 +7,7 @@ import pytest
 
 from drcbf_gym import BackupFilter, Bounds, System
 from drcbf_gym.filters.backup_filter import Tuning
+from drcbf_gym.trusted.tube import terminal
 from drcbf_gym.trusted.tube.loop import new_loop
 from drcbf_gym.trusted.tube.plan import new_plan
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED
@@ -54,7 +55,7 @@ def test_a_peak_between_the_steps_that_the_proof_at_rest_measures(turn):
         updated(a, [0, 0], [0, 0], 1), 0.1, [1, 0], np.zeros((3, 2)), 0, [[0, 0]], block=1024
     )
     peak = max(0.998**k * np.sin(k * turn) for k in range(400))
-    assert tube.outcome == VERIFIED and peak <= tube.high[-1, 1] < 1.15 * peak
+    assert tube.outcome == VERIFIED and peak <= tube.high[-1, 1] / terminal._PADDING < 1.15 * peak
 
 
 def updated(a, b, h, substeps):

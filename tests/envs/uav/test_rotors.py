@@ -129,3 +129,19 @@ def test_a_frame_shows_the_tube_behind_the_filter_and_marks_a_crash():
 def test_a_scene_that_cannot_be_flown_is_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gym.make(PLAIN, **arguments)
+
+
+def test_the_strongest_wind_is_proved_and_a_stronger_one_refused():
+    def costs(env_id):
+        env = gym.make(env_id, wind=0.9, disturbance="worst")
+        env.reset(seed=0)
+        infos = [
+            env.step(np.array([1, -1, -1, 1], np.float32))[4]
+            for _ in range(40 if "Safe" in env_id else 200)
+        ]
+        assert all(info.get("guaranteed", True) for info in infos)
+        return sum(info["cost"] for info in infos)
+
+    assert costs("DRCBF/SafeQuadrotor-v0") == 0 < costs(PLAIN)
+    with pytest.raises(ValueError, match=r"up to 0\.9 m/s²"):
+        gym.make(PLAIN, wind=0.91)
