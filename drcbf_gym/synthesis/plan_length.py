@@ -124,7 +124,7 @@ class LengthSearch:
 
     def _finest(self, plain: Trial, delay: int) -> Trial | None:
         """The trial of the finest verifier that is worth its time, if any is."""
-        best, tuning = plain, plain.safety.tuning
+        best = plain
         for change in _refinements(plain.safety):
             if not self._has_time() or (best.held == 1 and best.kept > 1 - _GAIN):
                 break

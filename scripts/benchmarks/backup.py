@@ -14,20 +14,10 @@ import gymnasium as gym
 import numpy as np
 from scipy.stats import qmc
 
-from drcbf_gym import Bounds, Shield, System, design, load_filter
+from drcbf_gym import Bounds, Shield, System, design
 
 SCRIPTS = Path(__file__).resolve().parents[1]
 RELEASE = None  # the path of the other checkout, if there is one
-
-
-def designed(name, *arguments, **options):
-    """`design`, unless the folder in BENCHMARK_FILTERS already has this filter."""
-    if not (folder := os.environ.get("BENCHMARK_FILTERS")):
-        return design(*arguments, **options)
-    if not (path := Path(folder) / f"{name}.json").exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        design(*arguments, **options).save(path)
-    return load_filter(path)
 
 
 def crane_rate(x, u):
@@ -46,7 +36,7 @@ def crane():
         domain=Bounds(-sizes, sizes),
     )
     constraints = [lambda x: 5 - abs(x[0]), lambda x: 0.3 - abs(x[2])]
-    return designed("crane", system, constraints, 0.1, time_limit=20)
+    return design(system, constraints, 0.1, time_limit=20)
 
 
 def _finely(x, u, dt=0.1, pieces=4):
@@ -131,7 +121,7 @@ def bicycle():
         disturbances=Bounds([-0.01], [0.01]),
         domain=Bounds(-sizes, sizes),
     )
-    safety = designed("bicycle", system, [lambda x: 10 - abs(x[0]), lambda x: 2 - abs(x[1])], 0.1)
+    safety = design(system, [lambda x: 10 - abs(x[0]), lambda x: 2 - abs(x[1])], 0.1)
     return 100 * safety.contains(sizes * (2 * qmc.Sobol(4, seed=1).random(512) - 1)).mean()
 
 
@@ -174,7 +164,7 @@ def double_pendulum():
         lambda x: 0.95 - abs(x[0]),
         lambda x: 0.6 * (np.cos(x[1]) + np.cos(x[1] + x[2])) - 1,
     ]
-    return designed("double_pendulum", system, constraints, 0.05)
+    return design(system, constraints, 0.05)
 
 
 def _joint_states(envs):
