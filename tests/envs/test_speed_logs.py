@@ -1,7 +1,10 @@
 """Layouts that loggers write. Each is read rightly or refused, and never misread in silence."""
 
+from datetime import datetime, timedelta
 from pathlib import Path
+from unittest.mock import Mock
 
+import dateutil.parser
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -194,3 +197,12 @@ def test_the_time_column_and_its_unit_reach_the_car(tmp_path):
 def test_a_wrong_option_is_refused(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         load_drive_cycle(written(tmp_path, "time_s,speed_kmh\n0,1\n1,2\n"), **options)
+
+
+def test_timestamps_are_parsed_once_a_minute_and_keep_their_seconds(tmp_path, monkeypatch):
+    start, seconds = datetime(2024, 3, 31, 11, 58, 30), [k / 4 for k in range(800)]
+    stamps = (f"{start + timedelta(seconds=s):%d/%m/%Y %I:%M:%S,%f %p} +01:00" for s in seconds)
+    (path := tmp_path / "log.csv").write_text("time;km/h\n" + "".join(f"{s};5\n" for s in stamps))
+    monkeypatch.setattr(dateutil.parser, "parse", parse := Mock(wraps=dateutil.parser.parse))
+    assert load_drive_cycle(path).time.tolist() == seconds
+    assert 4 <= parse.call_count < 20

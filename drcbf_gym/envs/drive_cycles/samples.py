@@ -24,10 +24,8 @@ def read_samples(
 ) -> tuple[Samples, bool]:
     """Each row's line, time in seconds and speed or NaN, and whether seconds were just assumed."""
     parse_time, assumes_seconds = time_parser(table, time_at, speed_at, time_unit)
-    last_line = 0
-    for line, row in table.rows():
-        if not _may_follow_cycle(table, row, cell_at(row, time_at), cell_at(row, speed_at)):
-            last_line = line
+    lines = (n for n, row in table.rows() if not _may_follow_cycle(table, row, time_at, speed_at))
+    last_line = max(lines, default=0)
 
     def samples() -> Iterator[tuple[int, float, float]]:
         width_before = 0
@@ -64,9 +62,9 @@ def _may_have_shifted(table: Table, row: list[str]) -> bool:
     return len(row) > width or (table.separator == SPACES and 1 < len(row) < width)
 
 
-def _may_follow_cycle(table: Table, row: list[str], time: str, speed: str) -> bool:
+def _may_follow_cycle(table: Table, row: list[str], time_at: int, speed_at: int) -> bool:
     """Whether a row could be a footnote, or lie below a cycle that is shorter than the others."""
-    width = len(table.labels)
+    time, speed, width = cell_at(row, time_at), cell_at(row, speed_at), len(table.labels)
     if is_value(time):
         is_blank = speed.casefold() in ("", "na", "nan", "#n/a")
         return width > 2 and is_blank and not _may_have_shifted(table, row)

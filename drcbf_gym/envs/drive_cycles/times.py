@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import datetime
-from functools import cache
+from datetime import datetime, timedelta
+from functools import lru_cache
 from itertools import islice
 
 import dateutil.parser
@@ -24,6 +24,7 @@ TIME_UNITS = (*_SCALES, *_SHORT_CLOCKS, "hhmmss")
 PASS_TIME_UNIT = (
     f"time_unit=, one of {', '.join(TIME_UNITS)} (--lead-time-unit on the command line)"
 )
+_SECONDS = re.compile(r"(?<=\d:\d\d):([0-5]\d(?:[.,]\d+)?)(?![\d:.,])")
 _YEAR_5000 = 1e11  # in seconds since 1970
 _SHORTEST, _LONGEST = 5e-4, 100.0  # seconds between rows
 
@@ -98,20 +99,21 @@ def _agreed_unit(table: Table, label: str, given: str | None) -> str | None:
 
 def _timestamp_parser(first: str, last: str) -> Parser:
     """Day, month and year are taken in the order that makes the log shortest."""
-    orders = [{"yearfirst": True}]
-    if not first[:4].isdecimal():
-        orders += [{"dayfirst": True}, {"dayfirst": False}]
-    order = orders[0]
+    order, orders = "year", ["year"] if first[:4].isdecimal() else ["year", "day", "month"]
     with suppress(ValueError):  # a date that is not valid is reported later, with its line
         order = min(orders, key=lambda each: abs(_instant(last, each) - _instant(first, each)))
-    start = cache(lambda: _instant(first, order))
-    return lambda cell: (_instant(cell, order) - start()).total_seconds()
+    return lambda cell: (_instant(cell, order) - _instant(first, order)).total_seconds()
 
 
-def _instant(cell: str, order: dict[str, bool]) -> datetime:
+@lru_cache(maxsize=8)  # dateutil is slow, so it reads each minute only once
+def _instant(cell: str, order: str) -> datetime:
+    if seconds := _SECONDS.search(cell):
+        minute = _instant(cell[: seconds.start()] + cell[seconds.end() :], order)
+        return minute + timedelta(seconds=float(seconds[1].replace(",", ".")))
     if cells.TIMESTAMP.fullmatch(cell):
+        first = {"yearfirst": order == "year", "dayfirst": order == "day"}
         with suppress(ValueError, OverflowError):
-            return dateutil.parser.parse(cell, tzinfos=lambda name, offset: offset or 0, **order)
+            return dateutil.parser.parse(cell, tzinfos=lambda name, offset: offset or 0, **first)
     raise ValueError("is not a valid date and time")
 
 
