@@ -91,9 +91,8 @@ class SafetyLayer(nn.Module):
         result = self.safety(states, proposals, **given)
         action = self._rounded(result, u)
         if u.requires_grad and torch.is_grad_enabled():
-            slopes = torch.from_numpy(self.safety.jacobian(states, proposals, result, **given)).to(
-                u
-            )
+            jacobian = self.safety.jacobian(states, proposals, result, **given)
+            slopes = torch.from_numpy(jacobian).to(u.dtype).to(u.device)
             # The added term is zero, so the value is the filter's own and the slope is J.
             nothing = (u - u.detach()).reshape(*action.shape, 1)
             action = action + (slopes @ nothing).squeeze(-1)

@@ -107,14 +107,16 @@ class _ActionFilter(nn.Module):
         )
 
     def forward(self, observations: Tensor, actions: Tensor) -> Tensor:
-        low, centre, high = self._inputs.to(actions.device)
+        # The inputs need float64, which some devices lack, and the filter runs on the CPU anyway.
+        device, actions = actions.device, actions.cpu()
+        low, centre, high = self._inputs
         down, up = centre - low, high - centre
         u = centre + actions * torch.where(actions < 0, down, up)
         # Unsafe steps are for the wrapper to report: it has the exact state, and it acts.
         z = observations[:, self._seen :].detach().cpu().double().numpy()
         x, given = split(self.layer.safety.system, z)
         offset = self.layer.filter(x, u, **given)[0] - centre
-        return (offset / torch.where(offset < 0, down, up)).to(actions.dtype)
+        return (offset / torch.where(offset < 0, down, up)).to(actions.dtype).to(device)
 
 
 class _Layered:

@@ -8,7 +8,7 @@ from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 
 
 class AppliedActionBuffer(ReplayBuffer):
-    """Stores the action that the filter applied. Pass it as SAC's or TD3's `replay_buffer_class`.
+    """A `replay_buffer_class` for SAC, TD3 or DQN that stores the action the filter applied.
 
     Rewards are stored as they come, so use it without a penalty on corrections.
     """
@@ -37,14 +37,15 @@ class AppliedActionBuffer(ReplayBuffer):
         super().add(obs, next_obs, self._scaled(infos, "applied_action"), reward, done, infos)
 
     def _scaled(self, infos: list[dict[str, Any]], key: str) -> np.ndarray:
-        """Off-policy agents keep their actions in ±1, whatever the action space."""
-        space = self.action_space
-        if not isinstance(space, spaces.Box) or any(key not in info for info in infos):
+        """Off-policy agents keep a Box's actions in ±1, and discrete ones as they are."""
+        if any(key not in info for info in infos):
             raise ValueError(
                 f"AppliedActionBuffer needs info[{key!r}] at every step. "
                 "Wrap the environment in DRCBFWrapper."
             )
-        actions = np.array([info[key] for info in infos])
+        space, actions = self.action_space, np.array([info[key] for info in infos])
+        if not isinstance(space, spaces.Box):
+            return actions
         return 2 * (actions - space.low) / (space.high - space.low) - 1
 
 

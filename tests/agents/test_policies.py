@@ -95,3 +95,26 @@ def test_wrong_call_is_explained_and_leaves_nothing(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         quick(tmp_path / "run", **{"env_id": CAR, "method": "kdrcbf", "layer": True} | options)
     assert list(tmp_path.iterdir()) == []
+
+
+class WithoutFloat64(torch.Tensor):
+    """Stands for a tensor on Apple's MPS, which has no float64."""
+
+    @classmethod
+    def __torch_function__(cls, function, types, arguments=(), options=None):
+        result = super().__torch_function__(function, types, arguments, options)
+        if isinstance(result, torch.Tensor):
+            with torch._C.DisableTorchFunctionSubclass():
+                if function is torch.Tensor.cpu:
+                    return result.as_subclass(torch.Tensor)
+                assert result.dtype != torch.float64
+        return result
+
+
+def test_no_float64_reaches_the_policys_device(tmp_path):
+    action_filter = layered(tmp_path, "ppo", steps=4)[1].policy.action_filter
+    seen = torch.tensor(WithState(make_env(CAR)).reset(seed=0)[0][None])
+    action = torch.full((1, 1), -0.5, requires_grad=True)
+    filtered = action_filter(seen.as_subclass(WithoutFloat64), action.as_subclass(WithoutFloat64))
+    filtered.sum().backward()
+    assert filtered.item() == -0.5 and action.grad.item() == pytest.approx(1)

@@ -1,10 +1,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import SAC, TD3
+from stable_baselines3 import DQN, SAC, TD3
 
 from drcbf_gym.agents import AppliedActionBuffer
+from drcbf_gym.wrappers import DRCBFWrapper
 from tests.agents.ledge import STEPS, Ledge
+from tests.safety.designs import simulated
 
 
 def fill(algo, env, buffer):
@@ -29,3 +31,13 @@ def test_action_changed_outside_the_filter_is_refused():
     env = gym.wrappers.RescaleAction(Ledge(), np.float32(-1), np.float32(1))
     with pytest.raises(ValueError, match="outside DRCBFWrapper"):
         fill(SAC, env, AppliedActionBuffer)
+
+
+def test_dqn_stores_the_discrete_action_that_was_applied():
+    infos = []
+    options = {"buffer_size": 300, "learning_starts": 300, "seed": 0}
+    env = DRCBFWrapper(simulated("discrete"))
+    model = DQN("MlpPolicy", env, replay_buffer_class=AppliedActionBuffer, **options)
+    model.learn(300, callback=lambda found, _: infos.extend(found["infos"]) or True)
+    assert model.replay_buffer.actions.ravel().tolist() == [i["applied_action"] for i in infos]
+    assert any(info["correction"] for info in infos)
