@@ -9,7 +9,6 @@ import json
 import os
 import signal
 import sys
-from multiprocessing import get_context
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -34,6 +33,7 @@ def parse() -> argparse.Namespace:
     add("--steps", type=count, help="for each run (default: its preset's)", metavar="N")
     add("--episodes", type=count, default=50, help="held out (default: 50)", metavar="N")
     add("--workers", type=count, default=2, help="processes (default: 2)", metavar="N")
+    add("--ray", help="a Ray cluster to train on instead", metavar="ADDRESS")
     add("--report", action="store_true", help="train nothing: report the runs that have finished")
     return parser.parse_args()
 
@@ -47,25 +47,17 @@ def claim(out: Path, sizes: dict) -> None:
     jobs.write_json(path, sizes)
 
 
-def train_all(todo: list[tuple], workers: int) -> None:
-    if not todo:
-        return
-    # Leaving the pool sends SIGTERM, on which a worker that is training saves and ends.
-    with get_context("spawn").Pool(min(workers, len(todo)), jobs.prepare_worker) as pool:
-        for done, line in enumerate(pool.imap_unordered(jobs.run_in_worker, todo), 1):
-            print(f"[{done}/{len(todo)}] {line}", file=sys.stderr, flush=True)
-
-
 def main() -> None:
     options = parse()
     out, seeds = options.out, range(options.seeds)
     claim(out, {"steps": options.steps, "episodes": options.episodes})
     agents = {agent.folder: agent for part in options.only for agent in PARTS[part]}
     paths = {(name, s): jobs.result_path(out, agents[name], s) for s in seeds for name in agents}
-    if not options.report:
-        todo = [key for key, path in paths.items() if not path.is_file()]
-        sizes = options.steps, options.episodes
-        train_all([(out, agents[name], seed, *sizes) for name, seed in todo], options.workers)
+    workers = {"ray": options.ray} if options.ray else {"jobs": options.workers}
+    for name, agent in agents.items():
+        if not (options.report or all(paths[name, seed].is_file() for seed in seeds)):
+            print(name, file=sys.stderr, flush=True)
+            jobs.run_agent(out, agent, seeds, options.steps, options.episodes, **workers)
 
     results: dict[str, list[dict]] = {}
     for (name, _), path in paths.items():

@@ -14,7 +14,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import gymnasium as gym
 import numpy as np
 
-from drcbf_gym.agents import load_run, train
+from drcbf_gym.agents import load_run, train_seeds
 from drcbf_gym.evaluation import evaluate
 
 PLAIN, SAFE = "DRCBF/Quadrotor-v0", "DRCBF/SafeQuadrotor-v0"
@@ -66,9 +66,8 @@ def adversary(seed, wind):
     return {method: {key: each[key] for key in keys} for method, each in found.items()}
 
 
-def learning(folder, method, seed):
-    """The preset's agent, and then its policy in held-out episodes, as it was trained."""
-    summary = train(PLAIN, out=folder, method=method, seed=seed, resume=True)
+def held_out(folder, summary):
+    """A run's counts, and then its policy in held-out episodes, as it was trained."""
     run, ends = load_run(folder), []
     env = run.make_env()
     for episode in range(1000, 1050):
@@ -91,6 +90,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("runs/rotors"))
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1], help="of the learning")
+    parser.add_argument("--workers", type=int, default=1, help="processes that train the seeds")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
@@ -104,8 +104,9 @@ def main():
         stored("wall", wall)
         stored("pilot", pilot)
     for method in ("backup", "none") if "learning" in options.only else ():
-        for seed in options.seeds:
-            stored(f"{method}-{seed}", learning, options.out / f"{method}-{seed}", method, seed)
+        folder, sizes = options.out / method, {"seeds": options.seeds, "jobs": options.workers}
+        for run in train_seeds(PLAIN, out=folder, method=method, resume=True, **sizes)["runs"]:
+            stored(f"{method}-{run['seed']}", held_out, folder / f"seed-{run['seed']}", run)
     if "adversary" not in options.only:
         return
     parts = []

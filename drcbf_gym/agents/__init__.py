@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from drcbf_gym.agents.replay import AppliedActionBuffer
     from drcbf_gym.agents.run import Run, load_run
     from drcbf_gym.agents.sb3_files import load_sb3_policy, load_vec_normalize
+    from drcbf_gym.agents.seeds import train_seeds
     from drcbf_gym.agents.training import train
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "load_sb3_policy",
     "load_vec_normalize",
     "train",
+    "train_seeds",
 ]
 
 _MODULES = {
@@ -35,6 +37,7 @@ _MODULES = {
     "load_sb3_policy": "sb3_files",
     "load_vec_normalize": "sb3_files",
     "train": "training",
+    "train_seeds": "seeds",
 }
 __getattr__, __dir__ = lazy_names(
     __name__, {name: f"{__name__}.{module}:{name}" for name, module in _MODULES.items()}

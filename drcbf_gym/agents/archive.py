@@ -23,10 +23,13 @@ MODEL = "model.zip"
 CHECKPOINT = "checkpoint.zip"
 LOGS = "tensorboard"
 
+SEEDS_HEADER = {"format": 1, "kind": "seeds"}  # of a folder that holds a run for each seed
+
 # Members that we add to SB3's archive. One file is replaced at once, so they always match it.
 SETTINGS_MEMBER = "drcbf/settings.json"
 NORMALIZATION_MEMBER = "drcbf/normalization.json"
 PICKLED_FILTER_MEMBER = "drcbf/filter.pkl"
+CURVE_MEMBER = "drcbf/curve.json"
 
 
 def contents(folder: Path) -> list[str]:
@@ -41,10 +44,17 @@ def discard(folder: Path) -> None:
     (folder / SETTINGS).unlink(missing_ok=True)
 
 
+def holds_seeds(folder: Path) -> bool:
+    with suppress(OSError, ValueError, AttributeError):  # whoever reads it next will say why
+        return json.loads((folder / SETTINGS).read_bytes()).get("kind") == SEEDS_HEADER["kind"]
+    return False
+
+
 def resume_command(folder: Path) -> str:
     """What continues a run that this process has written, with --trust if it will need that."""
+    runs = [path.parent for path in folder.glob(f"seed-*/{SETTINGS}")]
     command = f"drcbf-gym train --resume --out {shlex.quote(str(folder))}"
-    return command + " --trust" * _holds_code(folder)
+    return command + " --trust" * any(map(_holds_code, runs if holds_seeds(folder) else [folder]))
 
 
 def _holds_code(folder: Path) -> bool:
@@ -76,6 +86,11 @@ def parse_settings(text: str | bytes, path: Path) -> dict[str, Any]:
         raise StoredFileError(
             f"{path} has format {version}, but this drcbf-gym reads formats up to {FORMAT}. "
             "Upgrade drcbf-gym."
+        )
+    if isinstance(version, int) and stored.get("kind") == SEEDS_HEADER["kind"]:
+        raise ValueError(
+            f"{path.parent} holds a run for each of several seeds. Give one of its seed-N "
+            "folders, or continue them all with `train_seeds` or `drcbf-gym train --resume`."
         )
     if not isinstance(version, int) or stored.get("kind") != "train":
         raise ValueError(f"{path} does not describe a drcbf-gym training run. Check the path.")

@@ -43,7 +43,7 @@ def save(
     folder: Path,
     model: BaseAlgorithm,
     stored_settings: dict[str, Any],
-    kept_filter: dict[str, bytes],
+    more_members: dict[str, bytes],
     progress: dict[str, Any],
     summary: dict[str, Any],
 ) -> None:
@@ -54,7 +54,7 @@ def save(
         members.writestr(archive.SETTINGS_MEMBER, json.dumps(stored_settings))
         statistics = normalization.statistics(model.get_vec_normalize_env())
         members.writestr(archive.NORMALIZATION_MEMBER, json.dumps(statistics))
-        for name, kept in kept_filter.items():
+        for name, kept in more_members.items():
             members.writestr(name, kept)
     with replacing(folder / archive.CHECKPOINT) as file:
         file.write(content.getvalue())
@@ -110,7 +110,10 @@ def load_checkpoint(
         if isinstance(model, OffPolicyAlgorithm):
             with members.open(_REPLAY_MEMBER) as member:
                 _take_buffer(model, unpickle(member, f"The replay buffer in {path}", trust=trust))
-        return model, json.loads(members.read(_PROGRESS_MEMBER))
+        progress = json.loads(members.read(_PROGRESS_MEMBER))
+        if archive.CURVE_MEMBER in members.namelist():
+            progress["curve"] = json.loads(members.read(archive.CURVE_MEMBER))
+        return model, progress
 
 
 def _take_buffer(model: OffPolicyAlgorithm, buffer: Any) -> None:

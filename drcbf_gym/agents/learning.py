@@ -1,5 +1,6 @@
 """One stretch of learning, from a new model or a checkpoint to the last step or a signal."""
 
+import json
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -23,10 +24,12 @@ from torch.utils.tensorboard import SummaryWriter
 from drcbf_gym.agents import archive, folder
 from drcbf_gym.agents.callback import SafetyCallback
 from drcbf_gym.agents.console import Interrupts, progress_bar
+from drcbf_gym.agents.curves import point_of
 from drcbf_gym.agents.settings import Settings
 from drcbf_gym.storage import write_json
 
 _LOG_EVERY = 1000  # steps; SB3 would log off-policy agents by episodes, which can be very long
+_CURVE_POINTS = 200
 
 
 class Stop(Exception):
@@ -103,6 +106,7 @@ class Learning(SafetyCallback):
         self._started = time.monotonic() - (saved["seconds"] if saved else 0.0)
         if saved:
             self._tally.restore(saved["tally"])
+        self._curve = (saved or {}).get("curve") or [point_of(self._tally)]
         self._saved_steps = self._logged_steps = self._tally.steps
         self._saved_violations = self._tally.violations
         self.saved_summary: dict[str, Any] = {}
@@ -171,6 +175,8 @@ class Learning(SafetyCallback):
         tally = self._tally
         is_measured = tally.steps_unmeasured < tally.env_steps
         self._show(tally.steps, tally.violations if is_measured else None)
+        if (tally.steps - self._curve[-1][0]) * _CURVE_POINTS >= self._settings.steps:
+            self._curve.append(point_of(tally))
         due = self._tally.steps - self._logged_steps >= _LOG_EVERY
         if due and not isinstance(self.model, OnPolicyAlgorithm):
             self._logged_steps = self._tally.steps
@@ -193,12 +199,14 @@ class Learning(SafetyCallback):
             )
         summary = self.saved_summary = self._run_summary()
         progress = {"seconds": summary["seconds"], "tally": self._tally.state()}
+        if self._curve[-1][0] < self._tally.steps:
+            self._curve.append(point_of(self._tally))
         try:
             folder.save(
                 self._out,
                 self.model,
                 self._stored_settings,
-                self._filter_members,
+                self._filter_members | {archive.CURVE_MEMBER: json.dumps(self._curve).encode()},
                 progress,
                 summary,
             )

@@ -202,6 +202,14 @@ def resumed_settings(stored: dict[str, Any], given: dict[str, Any], *, trust: bo
     return replace(saved, **changes)
 
 
+def check_total(taken: int, settings: Settings) -> None:
+    if taken > settings.steps:
+        raise ValueError(
+            f"The run has already taken {taken:,} steps, more than the "
+            f"{settings.steps:,} asked for. Steps are the run's total: ask for more."
+        )
+
+
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
     if not isinstance(given.get("env_id", ""), str):

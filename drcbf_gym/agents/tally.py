@@ -42,6 +42,7 @@ class Tally:
         self.episodes = 0
         self.violating_episodes = 0
         self.redrawn_starts = 0
+        self.total_return = 0.0  # of the finished episodes
         self._returns: deque[float] = deque(maxlen=_RECENT_EPISODES)
         self._successes: deque[bool] = deque(maxlen=_RECENT_EPISODES)
         self._corrected: deque[bool] = deque(maxlen=_RECENT_STEPS)
@@ -76,6 +77,7 @@ class Tally:
             if done:
                 self.episodes += 1
                 self._returns.append(self._return_so_far.pop(env))
+                self.total_return += self._returns[-1]
                 self._violated.discard(env)
                 if "is_success" in info:
                     self._successes.append(bool(info["is_success"]))
@@ -115,6 +117,7 @@ class Tally:
     def state(self) -> dict[str, Any]:
         """All that `restore` needs, as JSON."""
         return self._totals() | {
+            "total_return": self.total_return,
             "returns": list(self._returns),
             "successes": list(self._successes),
             "corrected": list(self._corrected),
@@ -125,6 +128,7 @@ class Tally:
         state = {"env_steps": state["steps"], "redrawn_starts": 0, **state}
         for name in _TOTALS:
             setattr(self, name, state[name])
+        self.total_return = state.get("total_return", 0.0)
         self._returns.extend(state["returns"])
         self._successes.extend(state["successes"])
         self._corrected.extend(state["corrected"])

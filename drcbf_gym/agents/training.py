@@ -19,7 +19,7 @@ from drcbf_gym.agents.kept_filter import KeptFilter, filter_members
 from drcbf_gym.agents.learning import Gate, Learning
 from drcbf_gym.agents.normalization import normalized
 from drcbf_gym.agents.policies import WithState
-from drcbf_gym.agents.settings import Settings, new_settings, resumed_settings
+from drcbf_gym.agents.settings import Settings, check_total, new_settings, resumed_settings
 from drcbf_gym.storage import claim
 
 
@@ -140,11 +140,7 @@ def _train(
             model, saved = folder.load_checkpoint(out, settings, envs, kept, trust=trust)
         else:  # new, or killed before its first checkpoint
             model, saved = new_model(settings, envs, layer_kwargs), None
-        if model.num_timesteps > settings.steps:
-            raise ValueError(
-                f"The run has already taken {model.num_timesteps:,} steps, more than the "
-                f"{settings.steps:,} asked for. Steps are the run's total: ask for more."
-            )
+        check_total(model.num_timesteps, settings)
         learning = Learning(out, settings, model, members, saved)
         try:
             stopped_by = learning.learn(gate, callbacks, progress)

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from drcbf_gym import storage
 from drcbf_gym.agents.console import Interrupted, Interrupts, progress_bar
+from drcbf_gym.agents.pools import LocalCores, Parcel, Pool, RayCluster, check_one_kind
 from drcbf_gym.agents.settings import stored_env_args
 from drcbf_gym.evaluation import replays
 from drcbf_gym.evaluation.environment import NO_FILTER, Recipe
@@ -18,7 +19,7 @@ from drcbf_gym.evaluation.policies import ADVERSARY, Policy
 from drcbf_gym.evaluation.report import report
 from drcbf_gym.evaluation.results import CONFIDENCE, Results
 from drcbf_gym.evaluation.runner import MAX_STEPS, Plan, Runner
-from drcbf_gym.evaluation.workers import LocalCores, Parcel, Pool, RayCluster, ThisProcess, played
+from drcbf_gym.evaluation.workers import ThisProcess, play_in_worker, played
 from drcbf_gym.storage import claim, replacing, write_json
 from drcbf_gym.trusted.checks import whole
 from drcbf_gym.version import __version__
@@ -69,8 +70,7 @@ def evaluate(
     """
     episodes, jobs = whole(episodes, "episodes", 1), whole(jobs, "jobs", 1)
     seed, max_steps = whole(seed, "seed", 0), whole(max_steps, "max_steps", 1)
-    if ray is not None and jobs != 1:
-        raise ValueError("jobs counts local processes, and Ray uses its whole cluster. Give one.")
+    check_one_kind(jobs, ray)
     folder = None if out is None else Path(out).expanduser()
     with ExitStack() as stack:
         if folder:
@@ -102,10 +102,13 @@ def recipe_for(
 
 
 def _pool(runner: Runner, jobs: int, ray: str | None, interrupts: Interrupts) -> Pool:
-    if ray is not None:
-        return RayCluster(Parcel.of(runner.plan), ray)
     jobs = min(jobs, runner.plan.episodes * len(runner.tested))
-    return LocalCores(Parcel.of(runner.plan), jobs) if jobs > 1 else ThisProcess(runner, interrupts)
+    if ray is None and jobs == 1:
+        return ThisProcess(runner, interrupts)
+    parcel = Parcel.of(runner.plan, "The policy or the environment")
+    if ray is None:
+        return LocalCores(play_in_worker, parcel, jobs)
+    return RayCluster(play_in_worker, parcel, ray)
 
 
 def _run(

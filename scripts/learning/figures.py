@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
+
+from drcbf_gym.agents.curves import draw_spread, returns, violations
 
 from .plan import CRASH_PENALTY, FILTERED, LAGRANGIAN
 from .tables import MOST_CORRECTED, Rows, values, way
@@ -26,8 +27,8 @@ def curves(tasks: dict[str, Rows], nominal: dict[str, dict], path: Path) -> None
     for (env_id, rows), (top, bottom) in zip(tasks.items(), columns, strict=True):
         for agent, runs in rows:
             style = {"color": _COLOURS[agent.name], "label": agent.name}
-            _band(top, [returns(run) for run in runs], style)
-            _band(bottom, [violations(run) for run in runs], style)
+            draw_spread(top, [returns(run["curve"], _BINS) for run in runs], **style)
+            draw_spread(bottom, [violations(run["curve"]) for run in runs], **style)
         label = "Nominal controller, filtered"
         top.axhline(nominal[env_id]["on"]["return"], color="0.3", ls=":", label=label)
         top.set_title(env_id)
@@ -55,30 +56,6 @@ def ways(rows: Rows, path: Path) -> None:
         plot.set(title=algo.upper(), xlabel="Corrected steps, %")
     plots[0].set_ylabel("Held-out return, a point for each seed")
     _save(figure, path, columns=2 * len(algos))
-
-
-def returns(run: dict) -> tuple[np.ndarray, np.ndarray]:
-    """The mean return of the episodes that ended in each stretch of steps, or NaN."""
-    ends = np.linspace(0, run["summary"]["steps"], _BINS + 1)[1:]
-    steps, earned = np.reshape(run["episodes"], (-1, 2)).T
-    stretch = np.searchsorted(ends, steps)
-    counts = np.bincount(stretch, minlength=_BINS)
-    return ends, np.bincount(stretch, earned, _BINS) / np.where(counts, counts, np.nan)
-
-
-def violations(run: dict) -> tuple[np.ndarray, np.ndarray]:
-    total = run["summary"]["steps"]
-    thousands = range(-(-total // 1000) + 1)
-    counts = [run["violations_by_thousand_steps"].get(str(each), 0) for each in thousands]
-    return np.minimum(1000 * np.array(thousands), total), np.cumsum(counts)
-
-
-def _band(plot, lines: list[tuple[np.ndarray, np.ndarray]], style: dict) -> None:
-    heights = np.array([height for _, height in lines], float)
-    known = np.isfinite(heights).all(axis=0)
-    steps, heights = lines[0][0][known], heights[:, known]
-    plot.plot(steps, heights.mean(axis=0), **style)
-    plot.fill_between(steps, heights.min(0), heights.max(0), color=style["color"], alpha=0.2, lw=0)
 
 
 def _save(figure: Figure, path: Path, columns: int) -> None:

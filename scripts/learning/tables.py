@@ -18,9 +18,10 @@ def report(tasks: dict[str, Rows], nominal: dict[str, dict], ways: Rows) -> str:
     if ways:
         sections.append(_ways(ways))
     distinct = {agent.folder: runs for rows in (*tasks.values(), ways) for agent, runs in rows}
-    seconds = [run["cpu_seconds"] for runs in distinct.values() for run in runs]
+    seconds = [run["summary"]["seconds"] for runs in distinct.values() for run in runs]
     return (
-        "\n".join(sections) + f"\n{len(seconds)} runs took {sum(seconds) / 60:.0f} CPU-minutes.\n"
+        "\n".join(sections)
+        + f"\n{len(seconds)} runs trained for {sum(seconds) / 60:.0f} minutes.\n"
     )
 
 

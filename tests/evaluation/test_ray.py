@@ -9,7 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from drcbf_gym.agents import train
 from drcbf_gym.evaluation import evaluate
+from tests.agents.helpers import weights
 from tests.evaluation.ray_head import ENVIRONMENT
 from tests.evaluation.subjects import CAR, SHORT, saved_summary, untimed
 
@@ -86,6 +88,25 @@ def test_a_cluster_that_loses_a_worker_gives_the_results_of_one_process(tmp_path
     assert untimed(saved_summary(tmp_path / "ray")) == untimed(alone)
     tables = [(tmp_path / name / "episodes.csv").read_bytes() for name in ("ray", "alone")]
     assert tables[0] == tables[1]
+
+
+@needs_ray
+@pytest.mark.slow
+def test_a_cluster_trains_the_runs_of_one_process(tmp_path):
+    environment = os.environ | ENVIRONMENT | {"PYTHONPATH": str(ROOT)}
+    command = "-m drcbf_gym.cli train CartPole-v1 --method none --steps 64 --seeds 2 --out ray"
+    with cluster(environment) as address:
+        done = subprocess.run(
+            [sys.executable, *command.split(), "--ray", address],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+    assert done.returncode == 0, done.stderr
+    train("CartPole-v1", out=tmp_path / "alone", method="none", steps=64, seed=1)
+    assert weights(tmp_path / "ray/seed-1") == weights(tmp_path / "alone")
 
 
 @needs_ray

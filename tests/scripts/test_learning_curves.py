@@ -4,8 +4,9 @@ import signal
 import numpy as np
 import pytest
 
+from drcbf_gym.agents import curves
 from scripts.lagrangian import PRICED, Lagrangian, Price
-from scripts.learning import figures, jobs, tables
+from scripts.learning import jobs, tables
 from scripts.learning.plan import CAR, CRASH_PENALTY, FILTERED, UAV, Agent
 from scripts.learning.scoring import score
 from tests.agents.helpers import At, quick
@@ -40,21 +41,21 @@ def test_reckless_policy_is_scored_as_unsafe_only_without_the_filter():
 
 def test_stopped_seed_goes_on_and_its_curve_has_every_violation(tmp_path, monkeypatch):
     options = {"n_envs": 1, "algo_args": {"n_steps": 400, "batch_size": 400, "n_epochs": 1}}
-    agent, train = Agent(CAR, CRASH_PENALTY, price=Price(1.0), options=options), jobs.train
+    agent, train = Agent(CAR, CRASH_PENALTY, price=Price(1.0), options=options), jobs.train_seeds
 
     def stopped(callbacks, **arguments):
         stop = At(800, lambda _: signal.raise_signal(signal.SIGINT))
         return train(callbacks=[*callbacks, At(0, floor_it), stop], **arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(jobs, "train", stopped)
-        jobs.run_seed(tmp_path, agent, 0, 1200, 1)
+        patch.setattr(jobs, "train_seeds", stopped)
+        jobs.run_agent(tmp_path, agent, range(1), 1200, 1)
     assert not jobs.result_path(tmp_path, agent, 0).exists()
-    jobs.run_seed(tmp_path, agent, 0, 1200, 1)
+    jobs.run_agent(tmp_path, agent, range(1), 1200, 1)
     run = json.loads(jobs.result_path(tmp_path, agent, 0).read_text())
-    steps, violations = figures.violations(run)
+    steps, violations = curves.violations(run["curve"])
     assert steps[-1] == 1200 and violations[-1] == run["summary"]["violations"] > 0
-    earned = np.mean([earned for _, earned in run["episodes"]])
+    _, (earned,) = curves.returns(run["curve"], 1)
     assert earned == pytest.approx(run["summary"]["recent_task_return"])
 
 
