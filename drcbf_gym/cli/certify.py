@@ -1,6 +1,8 @@
 """`drcbf-gym certify`."""
 
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
@@ -57,7 +59,8 @@ def certify(
             typer.echo(f"Examined {proof.boxes:,} boxes in {proof.seconds:.2f} s.")
         if plot:
             with TemporaryDirectory() as scratch, replacing(plot) as file:  # whole, or not at all
-                plot_slice(safety, proof, indices, drawn := Path(scratch, plot.name))
+                with _progress("Drawing") as show:
+                    plot_slice(safety, proof, indices, drawn := Path(scratch, plot.name), show)
                 file.write(drawn.read_bytes())
             typer.echo(f"Wrote {plot}.")
     if proof.verdict != "proved":
@@ -103,16 +106,20 @@ def _find(target: str, method: str | None, arguments: dict[str, Any]) -> tuple["
 
 
 def _search(safety: "Filter", time_limit: float) -> "Certificate":
+    from drcbf_gym import synthesis
+
+    with _progress("Domain settled") as show:
+        proof = synthesis.certify(safety, time_limit, progress=show)
+        show(1 - proof.undecided)
+    return proof
+
+
+@contextmanager
+def _progress(name: str) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
-    from drcbf_gym import synthesis
-
     columns = *Progress.get_default_columns()[:-1], TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True)) as bar:
-        task = bar.add_task("Domain settled", total=1.0)
-        proof = synthesis.certify(
-            safety, time_limit, progress=lambda s: bar.update(task, completed=s)
-        )
-        bar.update(task, completed=1 - proof.undecided)
-    return proof
+        task = bar.add_task(name, total=1.0)
+        yield lambda share: bar.update(task, completed=share)

@@ -7,6 +7,8 @@ import pytest
 from typer.testing import CliRunner
 
 from drcbf_gym.cli import app
+from drcbf_gym.synthesis import plot
+from tests.safety.designs import designed
 
 DESIGNS = """
 from drcbf_gym import KDRCBF, Bounds, BrakingCurve, SafetyFilter, System
@@ -98,3 +100,15 @@ def test_a_plot_replaces_no_file(certify, tmp_path):
     result = certify("designs:good", "--plot", "slice.png")
     assert result.exit_code == 2 and "exists already" in result.stderr
     assert (tmp_path / "slice.png").read_text() == "mine"
+
+
+def test_a_backup_filters_plot_is_right_after_few_searches(monkeypatch):
+    safety, asked = designed("cart"), []
+    contains = type(safety).contains
+    monkeypatch.setattr(type(safety), "contains", lambda f, x: asked.extend(x) or contains(f, x))
+    monkeypatch.setattr(plot, "_LEVELS", 3)
+    spans, regions = plot._slice(safety, np.zeros(2), [0, 1], lambda _: None)
+    assert regions.shape == (129, 129) and len(asked) < regions.size / 7
+    rows, columns = np.random.default_rng(0).integers(129, size=(2, 300))
+    is_safe = safety.contains(np.column_stack([spans[0][columns], spans[1][rows]]))
+    assert np.array_equal(regions[rows, columns] == 2, is_safe) and 0.2 < is_safe.mean() < 0.8
