@@ -190,6 +190,7 @@ class EnvUnderTest:
 
     Attributes:
         place: The wrapper that is the filter, or stands where one would be.
+        tap: That of the episode under way.
         latencies: For each filter call of an episode, the ns from proposal to applied action.
     """
 
@@ -245,7 +246,7 @@ class EnvUnderTest:
     ) -> Iterator[tuple[Tap, Any]]:
         """Reset, and give the means to step and the first observation. See `Tap`."""
         place, adapter = self.place, adapter_in(self.place)[1]
-        tap = Tap(
+        tap = self.tap = Tap(
             self.env,
             place,
             stepped_in(place) if isinstance(place, FilterPlace) else place,

@@ -214,7 +214,7 @@ def summary_of(runner: Runner, results: Results, stopped_by: str, seconds: float
 def write(folder: Path, summary: dict[str, Any], runner: Runner, results: Results) -> None:
     """Also lists the worst episodes' files in the summary."""
     (folder / WORST).mkdir()
-    recipe = replays.stored_recipe(runner.plan.recipe)
+    recipe = replays.stored_recipe(runner.plan.recipe, folder / WORST)
     for place, (method, measures) in enumerate(results.measures.items()):
         stem = method if method.isascii() and method.isidentifier() else f"method-{place + 1}"
         for rank, (number, episode) in enumerate(measures.worst, 1):

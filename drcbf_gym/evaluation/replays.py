@@ -2,12 +2,14 @@
 
 import json
 import os
+import sys
 import zipfile
 import zlib
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO, Any
 
+import gymnasium as gym
 import numpy as np
 
 from drcbf_gym import storage
@@ -16,7 +18,7 @@ from drcbf_gym.evaluation.environment import NO_FILTER, Copier, Recipe
 from drcbf_gym.evaluation.playback import Playback, Recording
 from drcbf_gym.evaluation.runner import Episode, Runner, Trace
 from drcbf_gym.loading import check_stored_env
-from drcbf_gym.trusted.errors import StoredFileError, UntrustedFileError
+from drcbf_gym.trusted.errors import StoredFileError, UntrustedFileError, untrusted
 
 FORMAT = 2
 
@@ -24,13 +26,42 @@ _FIRST_KEYS = {"env", "env_args", "method", "levers", "seed"}
 _KEYS = _FIRST_KEYS | {"filtered", "redrawn_starts", "initial_move", "dt"}
 
 
-def stored_recipe(recipe: Recipe) -> dict[str, Any]:
-    """The part of a header that makes the environment."""
+def stored_recipe(recipe: Recipe, folder: Path) -> dict[str, Any]:
+    """The part of a header that makes the environment, for an episode that is saved in `folder`."""
     source = recipe.source.without_filter() if isinstance(recipe.source, Copier) else recipe.source
     try:
-        return dict(storage.encode({"env": source, "env_args": recipe.env_args}))
+        stored = dict(storage.encode({"env": source, "env_args": recipe.env_args}))
     except ValueError:  # it cannot be pickled, so `replay` will ask for it
         return {"env": None, "env_args": {}}
+    spec = gym.registry.get(source) if isinstance(source, str) else None
+    if spec and not (spec.namespace == "DRCBF" or str(spec.entry_point).startswith("gymnasium.")):
+        with suppress(ValueError):  # another process will not have registered this id
+            stored["spec"] = storage.encode(spec)
+    if needs_trust(stored):
+        stored["import_paths"] = _import_paths(folder.resolve())
+    return stored
+
+
+def _import_paths(folder: Path) -> list[str]:
+    """Where the user's own modules may be: beside the script, or in the current directory.
+
+    They are relative to `folder`, so that a project can be moved together with its results.
+    """
+    main, paths = sys.modules["__main__"], [Path.cwd()]
+    if hasattr(main, "__file__") and not main.__spec__:
+        paths.insert(0, Path(str(main.__file__)).resolve().parent)
+    return [
+        os.path.relpath(path, folder) if path.anchor == folder.anchor else str(path)
+        for path in dict.fromkeys(paths)
+    ]
+
+
+def _make_importable(header: dict[str, Any], folder: Path) -> None:
+    """For a trusted episode: let this process find the environment as the evaluation's did."""
+    paths = (str((folder / each).resolve()) for each in header.get("import_paths", ()))
+    sys.path += [path for path in paths if path not in sys.path]
+    if "spec" in header and header["env"] not in gym.registry:
+        gym.registry[header["env"]] = storage.decode(header["spec"], trust=True)
 
 
 def needs_trust(recipe: dict[str, Any]) -> bool:
@@ -40,7 +71,7 @@ def needs_trust(recipe: dict[str, Any]) -> bool:
         storage.decode(recipe["env_args"])
     except UntrustedFileError:
         return True
-    return not isinstance(env, str) or ":" in env.removeprefix("drcbf_gym:")
+    return "spec" in recipe or not isinstance(env, str) or ":" in env.removeprefix("drcbf_gym:")
 
 
 def save(
@@ -102,6 +133,10 @@ def open_episode(
     is_format_1 = header["format"] == 1
     if named is None and header["env"] is None:
         raise ValueError(f"{path} could not hold its environment. Pass it to `replay` as `env`.")
+    if trust:
+        _make_importable(header, path.resolve().parent)
+    elif named is None and "spec" in header and header["env"] not in gym.registry:
+        raise untrusted(str(path), f"the environment {header['env']}, which is not registered")
     if named is None and trust and is_format_1:
         env = migrations.stored_env(header["env"])
     elif named is None:

@@ -89,7 +89,10 @@ class Tap:
     Attributes:
         redrawn: How many starts were passed over at each reset. An outer wrapper may reset twice.
         count: The steps taken so far.
+        latest: The last of those.
     """
+
+    latest: Step
 
     def __init__(
         self,
@@ -193,7 +196,7 @@ class Tap:
             step.least_constraint = self._measure() if self._measure else None
             step.checksum = _checksum(observation)
         self._heard.append(step)
-        self.count += 1
+        self.count, self.latest = self.count + 1, step
         self._announce()
 
     def _announce(self) -> None:

@@ -8,12 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
+from drcbf_gym.envs.task import task_of
 from drcbf_gym.evaluation.adversary import Adversary, Search
 from drcbf_gym.evaluation.environment import EnvUnderTest
 from drcbf_gym.evaluation.evaluating import recipe_for
+from drcbf_gym.evaluation.frames import Moment, Panel, rendered
 from drcbf_gym.evaluation.policies import Policy
 from drcbf_gym.evaluation.replays import open_episode
 from drcbf_gym.evaluation.runner import Trace, episode_seed, play
@@ -89,17 +90,35 @@ def record_video(
             run = partial(_played, tested, chosen, whole(seed or 0, "seed", 0), steps)
         stride = math.ceil(speed / dt / _FASTEST - 1e-9) or 1
         shown = range(first, first + steps + 1, stride)
+        last, task = first + steps, task_of(tested.env)
+        panel = None if task and task.highlight else Panel(steps)
         with video_writer(out, speed / dt / stride, len(shown) + 1) as add:
-            last = first + steps
+
+            def add_frame() -> None:
+                frame = rendered(tested.env)
+                add(panel.under(frame) if panel else frame)
 
             def show(step: int) -> None:
+                if panel and first < step <= last:
+                    panel.add(_recorded(tested.trace, step - 1) if is_saved else _latest(tested))
                 if step in shown or step == last:
-                    add(_frame(tested.env))
+                    add_frame()
 
             trace = run(show)
             if first <= (end := len(trace.margins)) < last and end not in shown:
-                add(_frame(tested.env))  # the episode's end, which may be a crash
+                add_frame()  # the episode's end, which may be a crash
             return trace
+
+
+def _recorded(trace: Trace, row: int) -> Moment:
+    is_corrected = bool(np.any(trace.applied[row] != trace.proposed[row]))
+    return Moment(trace.margins[row], is_corrected, trace.violated[row])
+
+
+def _latest(tested: EnvUnderTest) -> Moment:
+    step = tested.tap.latest
+    margin, cost = step.outcome.get("margin", math.nan), step.outcome.get("cost", 0)
+    return Moment(margin, step.verdict.get("correction", 0) > 0, not cost <= 0)
 
 
 def _played(
@@ -115,13 +134,3 @@ def _around_the_worst(trace: Trace, steps: int) -> tuple[int, int]:
     steps = min(steps, len(trace.margins))
     worst = np.lexsort((trace.margins, ~trace.violated))[0]
     return int(np.clip(worst - 3 * steps // 4, 0, len(trace.margins) - steps)), steps
-
-
-def _frame(env: gym.Env[Any, Any]) -> np.ndarray:
-    try:
-        frame = env.render()
-    except NotImplementedError:
-        frame = None
-    if not (isinstance(frame, np.ndarray) and frame.ndim == 3 and frame.shape[2] == 3):
-        raise ValueError('The environment draws no frames. It needs render_mode="rgb_array".')
-    return np.ascontiguousarray(frame, np.uint8)

@@ -1,7 +1,10 @@
+import gc
 import re
 import resource
 import shlex
+import sys
 
+import gymnasium as gym
 import imageio_ffmpeg
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from typer.testing import CliRunner
 from drcbf_gym.cli import app
 from drcbf_gym.envs.uav.picture import CRASH
 from drcbf_gym.evaluation import evaluate, record_video
+from drcbf_gym.evaluation.frames import CORRECTED, VIOLATED
 from drcbf_gym.wrappers import make_env
 from tests.evaluation.pendulum import Thrice
 from tests.evaluation.subjects import CAR, HERE, full_throttle
@@ -139,3 +143,81 @@ def test_an_env_that_measures_nothing_is_not_said_to_have_no_violation(tmp_path)
     out = tmp_path / "swing.mp4"
     result = run("Pendulum-v1", "--policy", "random", "--seconds", 0.1, "--out", out)
     assert result.stdout == f"Wrote {out}.\n"
+
+
+ROBOT = """
+import gymnasium as gym
+from drcbf_gym.wrappers import DRCBFWrapper
+from tests.wrappers.foreign import pendulum_filter
+
+def make(render_mode=None):
+    env = gym.make("Pendulum-v1", render_mode=render_mode, max_episode_steps=12)
+    return DRCBFWrapper(env, safety_filter=pendulum_filter(), state=lambda e: e.unwrapped.state)
+
+def push(observation):
+    return [2.0]
+
+if "Robot-v0" not in gym.registry:
+    gym.register("Robot-v0", "robot:make")
+"""
+
+
+@pytest.fixture
+def robot(tmp_path, monkeypatch):
+    """A user's module in the current directory. The result forgets it, as a new process would."""
+    (tmp_path / "robot.py").write_text(ROBOT)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+
+    def forget():
+        sys.path[:] = [each for each in sys.path if each != str(tmp_path)]
+        del sys.modules["robot"], gym.registry["Robot-v0"]
+
+    __import__("robot")
+    yield forget
+    forget()
+
+
+def panel_shows(colour, path):
+    """For each frame, whether the panel's line of text has this colour."""
+    return [(np.abs(each[500:530] - colour).sum(axis=-1) < 40).sum() > 50 for each in frames(path)]
+
+
+@pytest.mark.parametrize("method", ["own", "none"])
+def test_a_foreign_envs_video_marks_each_correction_and_violation(robot, method):
+    trace = record_video("robot:make", "live.gif", policy="robot:push", method=method)
+    corrected = (trace.applied != trace.proposed).ravel()
+    assert (corrected.any(), trace.violated.any()) == (method == "own", method == "none")
+    assert panel_shows(CORRECTED, "live.gif") == [False, *corrected]
+    assert panel_shows(VIOLATED, "live.gif") == [False, *trace.violated]
+
+
+@pytest.mark.parametrize("env", ["robot:make", "Robot-v0"])
+def test_the_reports_command_finds_the_users_module(robot, tmp_path, monkeypatch, env):
+    evaluate(env, "robot:push", episodes=1, out="runs/robot")
+    record_video(env, "live.gif", policy="robot:push", seconds=0.6)
+    robot()
+    monkeypatch.chdir(folder := tmp_path / "runs/robot")
+    command = re.search("drcbf-gym video (.*)</code>", (folder / "report.html").read_text("utf-8"))
+    *arguments, flag = shlex.split(command[1])
+    assert "--trust" in run(*arguments).stderr and "robot" not in sys.modules
+    result = run(*arguments, flag)
+    assert result.exit_code == 0, result.output
+    assert (tmp_path / "live.gif").read_bytes() == (folder / arguments[-1]).read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_mujoco_with_no_display_tries_egl_and_else_names_the_remedy(tmp_path, monkeypatch):
+    def missing(width, height):
+        raise ImportError("no libEGL")
+
+    renderers = pytest.importorskip("gymnasium.envs.mujoco.mujoco_rendering")._ALL_RENDERERS
+    monkeypatch.setitem(renderers, "egl", missing)
+    monkeypatch.setattr(sys, "platform", "linux")
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "MUJOCO_GL"):
+        monkeypatch.delenv(name, raising=False)
+    result = run("InvertedPendulum-v5", "--policy", "random", "--out", tmp_path / "pole.gif")
+    assert result.exit_code == 2 and not [*tmp_path.iterdir()]
+    assert "no libEGL" in result.stderr and "install libegl1" in result.stderr
+    del result
+    gc.collect()  # the renderer that failed to start also fails to close
