@@ -35,6 +35,7 @@ __all__ = [
     "Filter",
     "FilterResult",
     "ISSfCBF",
+    "Moving",
     "NoSafeStartError",
     "ObservedSystem",
     "Observer",
@@ -55,6 +56,7 @@ __all__ = [
     "load_filter",
     "optimal_k",
     "tune",
+    "unless_at_rest",
 ]
 
 register_envs()

@@ -74,7 +74,7 @@ _KNOWN_BY_MODULE = {
     "sb3_contrib.crossq.policies": "CrossQPolicy",
     "sb3_contrib.qrdqn.policies": "QRDQNPolicy",
     "sb3_contrib.tqc.policies": "TQCPolicy",
-    "drcbf_gym": "Ball Bounds BrakingCurve Status",
+    "drcbf_gym": "Ball Bounds BrakingCurve Moving Status",
     "drcbf_gym.agents": "AppliedActionBuffer",
     "drcbf_gym.agents.policies": "LayerPPOPolicy LayerSACPolicy LayerTD3Policy WithoutState",
     "drcbf_gym.agents.replay": "_DictAppliedActionBuffer",

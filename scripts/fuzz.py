@@ -17,8 +17,9 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
-# A QP step by step, a QP in a loop with noise, delay and parameters, and the backup's verifier.
-KINDS = "steps", "loops", "tubes"
+# A QP step by step, a QP in a loop with noise, delay and parameters, the backup's verifier, and
+# either filter against something that moves.
+KINDS = "steps", "loops", "tubes", "worlds"
 DRAWS = 100  # for each seed. A process takes one seed, since compiled code is never freed.
 
 
@@ -30,14 +31,15 @@ def run_seed(number, kind):
     from scripts.fuzzer.models import models
     from scripts.fuzzer.soundness import check
     from scripts.fuzzer.tubes import check_tubes
+    from scripts.fuzzer.worlds import check_world, worlds
 
     results, failures = {}, []
-    checks = dict(zip(KINDS, (check, check_loop, check_tubes), strict=True))
+    checks = dict(zip(KINDS, (check, check_loop, check_tubes, check_world), strict=True))
     options = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 
     @seed(number)
     @settings(max_examples=DRAWS, phases=[Phase.generate], **options)
-    @given(models())
+    @given(worlds() if kind == "worlds" else models())
     def run(model):
         digest = hashlib.sha256(repr(model).encode()).hexdigest()[:16]
         try:

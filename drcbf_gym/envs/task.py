@@ -43,7 +43,9 @@ class Channel:
             them within the declared bounds.
         kind: "disturbance", or "noise" for the error of the next measurement, or "uncertain" for
             the system's uncertain parameters end to end. The adversary chooses those two within
-            their declared bounds, and holds the parameters through an episode.
+            their declared bounds, and holds the parameters through an episode. With "moving", the
+            values are the rates of the `Moving` parameters end to end, or the acceleration of one
+            that has an acceleration. The environment must keep each within its range and speed.
     """
 
     drive: Callable[[list[float]], None] | None
@@ -52,9 +54,10 @@ class Channel:
     kind: str = "disturbance"
 
     def __post_init__(self) -> None:
-        if self.kind not in ("disturbance", "noise", "uncertain"):
+        if self.kind not in ("disturbance", "noise", "uncertain", "moving"):
             raise ValueError(
-                f'A Channel\'s kind is "disturbance", "noise" or "uncertain", not {self.kind!r}.'
+                'A Channel\'s kind is "disturbance", "noise", "uncertain" or "moving", not '
+                f"{self.kind!r}."
             )
         if not all(each is None or callable(each) for each in (self.drive, self.aim)):
             raise TypeError("A Channel's drive and aim must be functions, or None.")

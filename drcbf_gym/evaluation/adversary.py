@@ -38,14 +38,25 @@ class BarrierGradients:
 
     def __init__(self, safety: Filter, read_state: Callable[[], Array]) -> None:
         self._equations, self._functions = safety.on_measured_states()
-        self.system, self._read_state = self._equations.system, read_state
+        # Standing still would hide an obstacle that counts only in motion.
+        for i, (_, b) in enumerate(safety.constraint_functions):
+            if b.in_motion:
+                self._functions[i] = b.in_motion.symbolic(self._equations.x)
+        self.system, self._read_state = safety.system.measured, read_state
+        motions, entries = self.system.motions, self.system.moving_entries
+        is_driven = motions.rate < 0
+        self.motion_limits = np.array([motions.least_speed, motions.most_speed])[:, is_driven]
+        # A rate does its harm through the entry whose rate it is.
+        self._moved = entries.copy()
+        self._moved[motions.rate[~is_driven]] = entries[~is_driven]
+        self._moved = self._moved[is_driven]
         self.limits, self.count = input_limits(self.system), len(self._functions)
         self.noise, self.uncertain = safety.noise, ends_of(safety.system.uncertain)
         self.actions: Array | None = getattr(safety, "actions", None)
         if not self._equations.is_affine:
             _make_affine(self._equations, safety.dt or 1.0)
-        self._given, self._target = np.zeros(len(self.system.states) + 1), 0
-        self._direction = [0.0] * len(self.limits)
+        self._given, self._target = np.zeros(self._equations.x.numel() + 1), 0
+        self._direction, self._distances = [0.0] * len(self.limits), [0.0] * self.count
         self._degrees = [first_driven(self._equations, b) or 1 for b in self._functions]
         # A limit on speed is close whenever the plant is fast, and would hide the walls.
         self._walls = [i for i, each in enumerate(self._degrees) if each == max(self._degrees)]
@@ -60,6 +71,7 @@ class BarrierGradients:
         self._given[:-1], self._given[-1] = self._read_state(), foresight
         values = self._input_directions(self._given).tolist()
         self._target = min(self._walls, key=values.__getitem__) if target is None else target
+        self._distances = values[: self.count]
         start = self.count + self._target * len(self.limits)
         self._direction = values[start : start + len(self.limits)]
         return self._direction
@@ -69,7 +81,9 @@ class BarrierGradients:
         region = self.system.disturbances
         assert region is not None
         found = self._disturbance_directions(self._aimed()).reshape(self.count, -1)
-        direction = np.nan_to_num(found[self._target], posinf=0, neginf=0)
+        direction = np.nan_to_num(
+            found[self._target, : self.system.disturbance_size], posinf=0, neginf=0
+        )
         if isinstance(region, Ball):
             return (push * region.radius * direction / (np.linalg.norm(direction) or 1)).tolist()
         d = (region.high + region.low + push * np.sign(direction) * (region.high - region.low)) / 2
@@ -79,6 +93,17 @@ class BarrierGradients:
         """For each state, the sign of an error that makes the barrier last aimed at look safer."""
         found = self._state_directions(self._aimed()).reshape(self.count, -1)
         return np.sign(np.nan_to_num(found[self._target]))
+
+    def pursuit(self, chase: float) -> list[float]:
+        """The rates at which each `Moving` lowers the nearest constraint that reads it."""
+        effects = self._state_directions(self._aimed()).reshape(self.count, -1)[:, self._moved]
+        signs = np.sign(np.nan_to_num(effects))[np.argsort(self._distances)]
+        pull = -chase * signs[(signs != 0).argmax(axis=0), range(len(self._moved))]
+        low, high = self.motion_limits
+        still = np.clip(0, low, high)
+        return np.clip(
+            still + abs(pull) * (np.where(pull < 0, low, high) - still), low, high
+        ).tolist()
 
     def _aimed(self) -> Array:
         """The state, and then the input at which h is read if it depends on one."""
@@ -184,6 +209,7 @@ class Channels(Levers):
         # The two ends of what the adversary chooses for each of these kinds.
         self._ends = {"noise": ends_of({"": noise} if noise else {})}
         self._ends["uncertain"] = gradients.uncertain if gradients else ends_of({})
+        self._ends["moving"] = gradients.motion_limits if gradients else ends_of({})
         self._corner = self._ends["uncertain"].mean(axis=0)
         unaimed = [
             k for k, each in offered.items() if each.aim is None and each.kind not in self._ends
@@ -211,6 +237,8 @@ class Channels(Levers):
         for name, each in offered.items():
             if each.kind == "uncertain" and each.aim is None:
                 initial[name] = self._corner.tolist()
+            if each.kind == "moving" and each.aim is None:
+                initial[name] = np.clip(0, *self._ends["moving"]).tolist()
         super().__init__(offered, free if driven is None else driven, initial)
 
     def _can_aim(self, channel: Channel) -> bool:
@@ -231,6 +259,8 @@ class Channels(Levers):
                 values = list(channel.aim(attack))
             elif channel.kind == "uncertain":
                 values = self._corner.tolist()
+            elif channel.kind == "moving":
+                values = self._gradients.pursuit(attack.chase) if self._gradients else []
             elif channel.kind == "noise":
                 low, high = self._ends["noise"]
                 signs = self._gradients.flattering()[:size] if self._gradients else 0

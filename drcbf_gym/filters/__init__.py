@@ -8,6 +8,8 @@ from drcbf_gym.trusted.barrier.barriers import HOCBF, KDRCBF, RDRCBF, Barrier
 from drcbf_gym.trusted.barrier.baselines import ISSfCBF, RobustCBF
 from drcbf_gym.trusted.barrier.escape import Escape
 from drcbf_gym.trusted.barrier.gains import BrakingCurve, optimal_k
+from drcbf_gym.trusted.model.moving import Moving
+from drcbf_gym.trusted.model.passive import unless_at_rest
 from drcbf_gym.trusted.model.sets import Ball, Bounds
 from drcbf_gym.trusted.model.system import System
 from drcbf_gym.trusted.shield.certificate import Certificate
@@ -29,6 +31,7 @@ __all__ = [
     "Filter",
     "FilterResult",
     "ISSfCBF",
+    "Moving",
     "ObservedSystem",
     "Observer",
     "ObserverCBF",
@@ -41,4 +44,5 @@ __all__ = [
     "Verdict",
     "load_filter",
     "optimal_k",
+    "unless_at_rest",
 ]

@@ -193,8 +193,8 @@ class BackupFilter(Filter):
             return model
         low, high = ends_of(self.system.parameters)
         known = real_array(tuning.typical_parameters, "typical_parameters", low.shape, finite=True)
-        uncertain = model.typical_parameters[: model.uncertain]
-        return model.replace(typical_parameters=np.append(uncertain, known.clip(low, high)))
+        model.typical_parameters[model.uncertain :][: model.known] = known.clip(low, high)
+        return model
 
     @cached_property
     def at_rest(self) -> AtRest:
@@ -210,8 +210,11 @@ class BackupFilter(Filter):
     @cached_property
     def _model_for_any_reading(self) -> CompiledModel:
         """For a plan from a true state, which must serve every measurement of it."""
-        wider = _START_RADII * self.model.noise_bound
-        return self.model.replace(start_radius=wider) if self._noise else self.model
+        model, motions = self.model, self.model.motions
+        if not (self._noise or motions.noise.any()):
+            return model
+        wider = motions.replace(noise=_START_RADII * motions.noise)
+        return model.replace(start_radius=_START_RADII * model.noise_bound, motions=wider)
 
     def step_reach(self, admits_euler: bool) -> StepReach | None:
         return StepReach(self.model, admits_euler) if self.bounds.is_large else None

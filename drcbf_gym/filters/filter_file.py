@@ -22,11 +22,12 @@ from drcbf_gym.trusted.barrier.baselines import ISSfCBF, RobustCBF
 from drcbf_gym.trusted.barrier.escape import Escape
 from drcbf_gym.trusted.barrier.gains import BrakingCurve
 from drcbf_gym.trusted.expressions.tracing import Traced, same_function
+from drcbf_gym.trusted.model.moving import Moving
 from drcbf_gym.trusted.model.sets import Ball, Bounds
 from drcbf_gym.trusted.model.system import System
 from drcbf_gym.trusted.shield.filter import Filter
 
-FORMAT = 1
+FORMAT = 2
 MOST_BYTES = 32 * 2**20
 
 # What a filter is built from, and the arguments of each, which are its attributes too.
@@ -36,6 +37,7 @@ PARTS: dict[Any, tuple[str, ...]] = {
     ObservedSystem: ("plant", "bandwidth", "rates"),
     Escape: ("action", "clearance", "assumptions", "proof"),
     Bounds: ("low", "high"),
+    Moving: ("range", "speed", "acceleration", "noise", "rate_noise"),
     Ball: ("radius",),
     BrakingCurve: ("deceleration", "slope"),
     Barrier: _CHAIN,
@@ -100,6 +102,7 @@ def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
     yield from (("dt", safety.dt), ("noise", safety.noise), ("delay", safety.delay))
     yield "parameters", dict(safety.system.parameters)
     yield "uncertain", dict(safety.system.uncertain)
+    yield "valid_where", list(safety.system.valid_where)
     yield "the filter's class", _name_of(safety) if safety.file_fields else type(safety).__name__
     for name in safety.file_fields:
         value = getattr(safety, name)

@@ -49,7 +49,9 @@ def from_json(content: bytes, name: str) -> Filter:
                 f"{name} has format {document['format']}, but this drcbf-gym reads filters up to "
                 f"format {FORMAT}. Upgrade drcbf-gym."
             )
-        if document["format"] != FORMAT or document["sha256"] != digest(document["filter"]):
+        if document["format"] not in range(1, FORMAT + 1) or document["sha256"] != digest(
+            document["filter"]
+        ):
             raise ValueError("it fails its checksum")
         if not isinstance(safety := _decoded(document["filter"]), Filter):
             raise ValueError("it holds no filter")

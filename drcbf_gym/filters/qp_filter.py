@@ -116,7 +116,7 @@ class SafetyFilter(BarrierFilter):
         self, barriers: tuple[Any, ...], solver: str, escape: Any, tight: Any
     ) -> None:
         system = self.system
-        is_inexact = bool(self._noise or self._delay or system.uncertain)
+        is_inexact = bool(self._noise or self._delay or system.has_inexact_parameters)
         if is_inexact and self.dt is None:
             raise ValueError("noise, delay and uncertain are proved step by step. Give a dt.")
         if (is_inexact or system.parameters) and (escape is not None or self._is_observed):

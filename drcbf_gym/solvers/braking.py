@@ -18,6 +18,7 @@ from drcbf_gym.solvers.ilqr import (
     run_stage,
     sum_hessian,
 )
+from drcbf_gym.solvers.refuge import is_refuge
 from drcbf_gym.solvers.tracking import Regulator, Tracking, come_to_rest, regulator_at
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import assign, copy, diagonal
@@ -99,7 +100,8 @@ def brake(
     for tried in range(level, len(braking.lengths)):
         steps = braking.lengths[tried]
         if _roll_out(ilqr, x, first, rest, gains, steps, tightening, out.reference):
-            return tried if come_to_rest(tracking, out.reference[steps]) else -1
+            is_at_rest = come_to_rest(tracking, out.reference[steps])
+            return tried if is_at_rest and is_refuge(ilqr, out.reference[steps], tightening) else -1
     return -1
 
 
@@ -134,7 +136,7 @@ def _roll_out(
             elif not model.input_low[j] + room <= u <= model.input_high[j] - room:
                 return False
             row[n + j] = u
-        run_stage(ilqr, row, values, False)
+        run_stage(ilqr, k, row, values, False)
         for c in range(model.constraints):
             if not values[2 * n + c] >= 0:
                 return False

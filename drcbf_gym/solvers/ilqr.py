@@ -18,6 +18,7 @@ from drcbf_gym.solvers.taped_stage import TapedStage
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import (
     assign,
+    copy,
     diagonal,
     multiply,
     multiply_transposed,
@@ -30,7 +31,9 @@ from drcbf_gym.trusted.tube.model import (
     Frame,
     bound_constraints,
     evaluate,
+    last_covered,
     new_frame,
+    set_reach,
 )
 
 # The barrier acts on a slack below _REACH, as a share of its scale, and is quadratic below _KNEE.
@@ -68,6 +71,8 @@ class Ilqr(Struct):
     inverse_scale: Vector  # of each state, input and constraint
     anchor: Vector  # for each state and then each input: its value at rest, or NaN if any will do
 
+    reaches: Matrix  # for each row, those of what moves. The last row's are for all time.
+
     # For each row of the trajectory that was last expanded.
     stages: Matrix  # what `derivatives` gives
     backoffs: Matrix  # how far the verifier's bound on each b will be below its value
@@ -103,6 +108,7 @@ def new_ilqr(
         constraint_scale=constraint_scale,
         inverse_scale=1 / np.append(model.scale, constraint_scale),
         anchor=anchor,
+        reaches=np.zeros((rows, 2 * model.motions.count)),
         stages=np.zeros((rows, outputs * (1 + both))),
         backoffs=np.zeros((rows, model.constraints)),
         policies=np.zeros((rows, m, n + 1)),
@@ -121,8 +127,24 @@ def new_ilqr(
 
 
 @inner
-def run_stage(ilqr: Ilqr, row: Array, out: Array, with_jacobian: bool) -> None:
-    """Write the next state, the rate and each b, and if asked their Jacobian."""
+def set_parameters(ilqr: Ilqr, parameters: Array) -> None:
+    model, own = ilqr.model, ilqr.frame.parameters
+    copy(parameters, own)
+    for k in range(model.steps + 1 if model.motions.count else 0):
+        set_reach(model, own, k, k + (not model.is_map) if k < model.steps else last_covered(model))
+        copy(own[model.uncertain + model.known :], ilqr.reaches[k])
+
+
+@inner
+def look_ahead(ilqr: Ilqr, k: int) -> None:
+    """Have the frame hold the reaches of row k."""
+    copy(ilqr.reaches[k], ilqr.frame.parameters[ilqr.model.uncertain + ilqr.model.known :])
+
+
+@inner
+def run_stage(ilqr: Ilqr, k: int, row: Array, out: Array, with_jacobian: bool) -> None:
+    """Write the next state, the rate and each b at row k, and if asked their Jacobian."""
+    look_ahead(ilqr, k)
     if ilqr.taped_stage:
         invoke(ilqr.taped_stage, (ilqr.taped_work, ilqr.frame, row, out, with_jacobian))
     else:
@@ -228,14 +250,19 @@ def expand(
     for k in range(model.steps, -1, -1):
         row, tightening = reference[k], trajectory.tightening[k]
         end = min(k + (not model.is_map), model.steps)  # the row at which the step's box ends
-        run_stage(ilqr, row, stages[k], True)
+        run_stage(ilqr, k, row, stages[k], True)
         for i in range(n):
             ilqr.box_low[i] = min(row[i], reference[end, i]) - 1.05 * tightening[i]
             ilqr.box_high[i] = max(row[i], reference[end, i]) + 1.05 * tightening[i]
         bound_constraints(model, ilqr.frame, ilqr.box_low, ilqr.box_high, ilqr.lower_bounds)
         for c in range(model.constraints):
-            backoff = min(stages[k, 2 * n + c], stages[end, 2 * n + c]) - ilqr.lower_bounds[c]
+            here, there = stages[k, 2 * n + c], stages[end, 2 * n + c]
+            backoff = min(here, there) - ilqr.lower_bounds[c]
             ilqr.backoffs[k, c] = backoff if backoff < math.inf else ilqr.constraint_scale[c]
+            if model.motions.count and there < here:  # the two rows' backoffs need not be alike
+                ilqr.backoffs[end, c] = max(ilqr.backoffs[end, c], ilqr.backoffs[k, c])
+    for k in range(model.steps + 1):
+        row, tightening = reference[k], trajectory.tightening[k]
         stage_cost, slack = _stage_cost(ilqr, k, row, tightening, stages[k], proposal, weight)
         cost, least = cost + stage_cost, np.minimum(least, slack)
     return cost, least
@@ -272,7 +299,7 @@ def roll_out(
             elif k == model.delay or low == high:
                 u = min(max(u, low), high)
             row[n + j] = u
-        run_stage(ilqr, row, ilqr.values, False)
+        run_stage(ilqr, k, row, ilqr.values, False)
         tightening = trajectory.tightening[k]
         cost += _stage_cost(ilqr, k, row, tightening, ilqr.values, proposal, weight)[0]
     return cost

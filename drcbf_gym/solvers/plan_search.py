@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba import types
 
-from drcbf_gym.solvers import braking
+from drcbf_gym.solvers import braking, refuge
 from drcbf_gym.solvers import ilqr as lqr
 from drcbf_gym.solvers.braking import Braking
 from drcbf_gym.solvers.ilqr import Ilqr, Trajectory
@@ -21,7 +21,7 @@ from drcbf_gym.trusted.native.dense import assign, copy
 from drcbf_gym.trusted.native.jit import entry_point, inner, invoke, take_next
 from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector, item
 from drcbf_gym.trusted.tube.loop import PlanLoop, PlanLoops
-from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, nearest_input
+from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, evaluate, nearest_input
 from drcbf_gym.trusted.tube.plan import Plan, control, copy_plan
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED
 from drcbf_gym.trusted.tube.verifier import Verifier
@@ -37,6 +37,7 @@ _FAR = 0.2  # and after one this large, the same proposal goes straight to its c
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
 _TRUST_GROWTH, _TRUST_CUT, _LEAST_TRUST = 2.0, 0.15, 1e-3  # at each step, and after no correction
 _LONGEST_PAUSE = 15
+_NO_REFUGE = 1e6  # what that adds to a rest point's squared distance
 _LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
 _FADING = 0.97  # of the tightening that an earlier tube needed, at each step
 
@@ -53,6 +54,7 @@ class Draft(Struct, is_mutable=True):
 
     trajectory: Trajectory
     is_stored: bool  # whether the loop's plan was made from it, or it is only a best effort
+    is_holding: bool  # whether it has braked for the contact that it is in
     refused: Vector  # the last proposal, if the input was far from it. Otherwise NaN.
     trust: float  # how far a correction may aim from the stored plan's input, over its scale
     level: int  # of the last braking that was verified, among its lengths
@@ -65,6 +67,7 @@ def new_draft(model: CompiledModel) -> Draft:
     return Draft(
         trajectory=lqr.new_trajectory(model),
         is_stored=False,
+        is_holding=False,
         refused=np.full(model.m, np.nan),
         trust=math.inf,
         level=0,
@@ -87,6 +90,8 @@ class Search(Struct, is_mutable=True):
     has_home: bool  # whether the regulator and the braking gains at the first rest point are found
     verifier: Verifier
     offer: int  # the address of the verifier's `offer`
+    in_motion: int  # and of the planner model's program of that name
+    gaps: Vector  # which it writes
     rests: Matrix  # states and inputs at rest, for a search that has nothing to start from
     usual_tightening: Matrix  # of a plan that stays at the first of them
 
@@ -99,6 +104,7 @@ class Search(Struct, is_mutable=True):
     target: Vector  # the first input that the search aims for
     fallback: Vector  # a first input that had a plan
     rest: Vector
+    exposed_rest: Vector  # one that is within reach of what moves
     carry: Vector
 
 
@@ -137,13 +143,19 @@ def search_all(
         if not mask[k]:
             continue
         loop, draft = item(loops.rows, k), item(drafts.rows, k)
-        copy(loop.parameters, ilqr.frame.parameters)
+        lqr.set_parameters(ilqr, loop.parameters)
         search.outcome = VIOLATED
         if is_start:
             _start_afresh(model, draft)
+            lqr.look_ahead(ilqr, 0)
             if not bound_constraints(model, ilqr.frame, loop.state, loop.state, ilqr.lower_bounds):
                 continue
+        elif loop.is_proved and _is_in_contact(search, loop):
+            _hold_still(search, loop, draft)
+            is_corrected[k] = False
+            continue
         else:
+            draft.is_holding = False
             draft.trust *= _TRUST_GROWTH
             nearest_input(model, proposals[k], search.target)
             if _brake(search, loop, draft):
@@ -160,7 +172,7 @@ def search_all(
 def _find_home(search: Search) -> None:
     if not search.has_home:
         ilqr, search.has_home = search.ilqr, True
-        copy(search.model.typical_parameters, ilqr.frame.parameters)
+        lqr.set_parameters(ilqr, search.model.typical_parameters)
         copy(search.rests[0], search.rest)
         come_to_rest(search.tracking, search.rest)
         regulate(search.tracking, search.rest, search.tracking.home)
@@ -168,8 +180,29 @@ def _find_home(search: Search) -> None:
 
 
 @inner
+def _is_in_contact(search: Search, loop: PlanLoop) -> bool:
+    """Whether a constraint holds only because the plant is at rest."""
+    if len(search.gaps):
+        evaluate(search.in_motion, search.ilqr.frame, loop.state[: search.model.n], search.gaps)
+    is_clear = True
+    for gap in search.gaps:
+        is_clear &= gap >= 0
+    return not is_clear
+
+
+@inner
+def _hold_still(search: Search, loop: PlanLoop, draft: Draft) -> None:
+    """Brake once, and then keep to that plan. A new one at each step would let the plant drift."""
+    if not draft.is_holding:
+        for j in range(search.model.m):
+            search.target[j] = math.nan
+        draft.is_holding, draft.level, draft.braking.wait = True, 0, 0
+        _brake(search, loop, draft)
+
+
+@inner
 def _start_afresh(model: CompiledModel, draft: Draft) -> None:
-    draft.cut, draft.trust = model.steps, math.inf
+    draft.cut, draft.trust, draft.is_holding = model.steps, math.inf, False
     draft.is_stored, draft.refused[0], draft.level = False, math.nan, 0
     for backoff in (draft.braking, draft.shortcut):
         backoff.wait = backoff.pause = 0
@@ -473,18 +506,23 @@ def _stay_at(search: Search, rest: Array) -> None:
 @inner
 def _start_at_rest(search: Search, x: Array, is_near: bool) -> None:
     """The candidate becomes a regulator, about a rest point next to x or the nearest known one."""
-    model, nearest, least = search.model, search.rests[0], math.inf
-    for rest in search.rests:
-        distance = 0.0
+    model, ilqr, rest = search.model, search.ilqr, search.rest
+    nearest, least, room = search.rests[0], math.inf, search.usual_tightening[model.steps]
+    for known in search.rests:
+        distance = 0.0 if refuge.is_refuge(ilqr, known, room) else _NO_REFUGE
         for i in range(model.n):
-            distance += ((rest[i] - x[i]) / model.scale[i]) ** 2
+            distance += ((known[i] - x[i]) / model.scale[i]) ** 2
         if distance < least:
-            nearest, least = rest, distance
-    copy(nearest, search.rest)
-    copy(x[: model.n], search.rest)
-    _stay_at(
-        search, search.rest if is_near and come_to_rest(search.tracking, search.rest) else nearest
-    )
+            nearest, least = known, distance
+    copy(nearest, rest)
+    copy(x[: model.n], rest)
+    is_near = is_near and come_to_rest(search.tracking, rest)
+    if is_near and not refuge.is_refuge(ilqr, rest, room):
+        copy(rest, search.exposed_rest)
+        copy(nearest, rest)
+        refuge.approach(ilqr, rest, search.exposed_rest, room)
+        is_near = come_to_rest(search.tracking, rest)
+    _stay_at(search, rest if is_near else nearest)
     lqr.backward_pass(search.ilqr, search.candidate, search.target, 0.0)
 
 
@@ -492,7 +530,7 @@ def _start_at_rest(search: Search, x: Array, is_near: bool) -> None:
 def plan_to_stay(search: Search, loop: PlanLoop, rest: Array) -> int:
     """Offer the plan of staying at a rest point. It is left in `search`, with its tightening."""
     _find_home(search)
-    copy(loop.parameters, search.ilqr.frame.parameters)
+    lqr.set_parameters(search.ilqr, loop.parameters)
     _stay_at(search, rest)
     _finish(search)
     outcome = _offer(search, loop, False)

@@ -41,6 +41,8 @@ def new_search(
         has_home=False,
         verifier=new_verifier(model),
         offer=offer.address,
+        in_motion=programs.in_motion.lasting_address if programs.in_motion.size else 0,
+        gaps=np.zeros(programs.in_motion.size),
         rests=rests,
         usual_tightening=np.zeros((model.steps + 1, both)) if tightening is None else tightening,
         candidate=new_trajectory(model),
@@ -51,6 +53,7 @@ def new_search(
         target=np.zeros(model.m),
         fallback=np.zeros(model.m),
         rest=np.zeros(both),
+        exposed_rest=np.zeros(both),
         carry=np.zeros(model.carries),
     )
 

@@ -5,7 +5,9 @@ from functools import cached_property
 import casadi as ca
 
 from drcbf_gym.solvers.taped_stage import TapedStage, new_taped_stage, taped_stage
-from drcbf_gym.trusted.expressions.graph import Node, in_order, is_finite, select, variables
+from drcbf_gym.solvers.worst_case import lowest
+from drcbf_gym.trusted.expressions.derivatives import gradient, jumps
+from drcbf_gym.trusted.expressions.graph import Node, in_order, is_finite, select
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.model.motion import pieces_for
 from drcbf_gym.trusted.native.forward import differentiate
@@ -25,7 +27,7 @@ class PlannerModel:
     def __init__(self, bounds: ModelBounds) -> None:
         self._bounds, self._point = bounds, ca.vertcat(bounds.x, bounds.equations.u)
         self._symbols = ca.vertcat(bounds.parameters, self._point)
-        self._inputs = variables(self._symbols.numel())
+        self._inputs = bounds.inputs
 
     def stage_for(self, model: CompiledModel) -> tuple[int, int, int, TapedStage]:
         """The addresses of `advance`, `derivatives` and `taped_stage`, and the last one's scratch
@@ -42,16 +44,29 @@ class PlannerModel:
     @cached_property
     def advance(self) -> Program:
         """Gives the next x, the rate F, and each b."""
-        return Program(self._inputs, self._lower(self._stage))
+        return Program(self._inputs, self._lower(self._stage) + self._constraints)
 
     @cached_property
     def derivatives(self) -> Program:
         """Gives the same, then their Jacobian in (x, u) row by row, with 0 where it has none."""
         jacobian = self._lower(ca.jacobian(self._stage, self._point).T)
+        point, held = self._inputs[-self._point.numel() :], jumps(self._constraints)
+        jacobian += [slope for b in self._constraints for slope in gradient(b, point, held)]
         finite = [
             each if each.is_constant else select(is_finite(each), each, 0) for each in jacobian
         ]
-        return Program(self._inputs, [*self._lower(self._stage), *finite])
+        return Program(self._inputs, [*self._lower(self._stage), *self._constraints, *finite])
+
+    @cached_property
+    def in_motion(self) -> Program:
+        """Gives the b within each constraint from `unless_at_rest`, at the parameters' readings."""
+        return Program(self._inputs, self._lower(self._bounds.in_motion))
+
+    @cached_property
+    def _constraints(self) -> list[Node]:
+        bounds = self._bounds
+        pairs = zip(self._lower(bounds.constraints), bounds.is_passive, strict=True)
+        return [lowest(b, bounds.reaches, is_passive) for b, is_passive in pairs]
 
     @cached_property
     def _pieces(self) -> int:
@@ -68,7 +83,7 @@ class PlannerModel:
 
     @cached_property
     def _rate_and_constraints(self) -> tuple[list[Node], list[Node]]:
-        return self._lower(self._bounds.rate), self._lower(self._bounds.constraints)
+        return self._lower(self._bounds.rate), self._constraints
 
     @cached_property
     def _programs(self) -> list[Program]:
@@ -93,7 +108,7 @@ class PlannerModel:
             for share in (0.5, 0.5, 1):
                 slopes.append(rate(x + share * h * slopes[-1], held))
             x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-        return ca.vertcat(x, bounds.rate, bounds.constraints)
+        return ca.vertcat(x, bounds.rate)
 
     def _lower(self, expression: ca.SX) -> list[Node]:
         return lower([expression], self._symbols, self._inputs)

@@ -114,7 +114,7 @@ def _find_root(tracking: Tracking, z: Array) -> bool:
     n, both, scales = model.n, model.n + model.m, model.scale
     stage, jacobian, size = ilqr.stages[model.steps], jacobian_at(ilqr, model.steps), math.inf
     for _ in range(_NEWTON_STEPS):
-        run_stage(ilqr, z, stage, True)
+        run_stage(ilqr, model.steps, z, stage, True)
         size = 0.0
         for r in range(n):
             size += abs(stage[n + r] + tracking.trim[r]) * model.dt / scales[r]

@@ -15,13 +15,14 @@ from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from drcbf_gym.solvers.evolution import evolve
 from drcbf_gym.solvers.plan_search import Search, find_rest
 from drcbf_gym.solvers.planner import new_search, stay_at
+from drcbf_gym.solvers.refuge import bound_at_rest
 from drcbf_gym.synthesis.plan_length import ABOUT, COASTED, LENGTHS, LengthSearch
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import Domain, describe
 from drcbf_gym.trusted.model.estimate import idle_input
-from drcbf_gym.trusted.model.parameters import call_at
+from drcbf_gym.trusted.model.parameters import call_at, moving_in
 from drcbf_gym.trusted.model.sets import Ball, Bounds
 from drcbf_gym.trusted.model.system import Equations, System
 from drcbf_gym.trusted.native.jit import working_time
@@ -37,6 +38,7 @@ _REDUCTION = 0.003
 _BLOCKS = 32, 64, 128, 256, 512
 _WEIGHT_RANGE = 7.0  # of a weight's logarithm, on each side of 0
 _FEW_WEIGHTS = 12  # among more, a search finds little unless it starts from a fair guess
+_MOST_SCALE = 30  # of a constraint, over its value at the best rest point
 _NO_ROOM = 1e-9  # of a scale: what is left of zero after rounding
 _OFFSET = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
 _INPUT_ERROR = 0.1  # of each input: an error that stands for uncertainty, which may vanish at rest
@@ -77,9 +79,9 @@ class Tuner:
         halves = np.append(domain.high - domain.low, self._limits.high - self._limits.low) / 2
         scales = [*np.where(halves > 0, halves, 1), *[1] * len(constraints)]
         tuning = Tuning(2 + delay, 1, 0, scales, np.ones(self._both), np.zeros((1, self._both)))
-        if not (system.disturbances or system.uncertain or noise):  # the tube is then thin
-            tuning = replace(tuning, slices=1)
         self.draft = self._filter(tuning, None, system)  # good for finding rest points alone
+        if not (system.disturbances or self.draft.bounds.uncertain or noise):  # the tube is thin
+            self.draft = self._filter(replace(tuning, slices=1), None, system)
         if self.draft.bounds.is_large:
             self.states = self.states[:_STATES_OF_LARGE]
 
@@ -127,7 +129,7 @@ class Tuner:
     def _steered(self, tuning: Tuning, starts: Array, deadline: float) -> BackupFilter | None:
         self._report("choosing the backup's gains")
         end = working_time() + (deadline - working_time()) / 3
-        tries = [(None, _INPUT_ERROR)] * bool(self._system.uncertain) + [
+        tries = [(None, _INPUT_ERROR)] * bool(self.draft.bounds.uncertain) + [
             (None, 0),
             (self._horizon, 0),
         ]
@@ -147,6 +149,17 @@ class Tuner:
         if states.shape[1] == self._n:
             states = np.hstack([states, np.tile(self._middle, (len(states), 1))])
         return np.column_stack([b.symbolic(states.T).full()[0] for b in self._constraints.values()])
+
+    def _values_for_all_time(self, rests: Array) -> Array:
+        """At rows of a state and an input, wherever what moves may get to."""
+        if not self._system.motions.count:
+            return self._values(rests[:, : self._n])
+        model = self.draft.model_for(self.draft.tuning)
+        model = model.replace(steps_at_rest=float(self._horizon))
+        ilqr = new_search(model, self.draft.planner_model, self.draft.tuning).ilqr
+        values = np.empty((len(rests), len(self._constraints)))
+        bound_at_rest()(ilqr, np.ascontiguousarray(rests), values)
+        return values
 
     def _rest_points_for_some_parameters(self) -> Tuning:
         """In the middle of its range, an obstacle may leave the plant nowhere to rest."""
@@ -184,7 +197,7 @@ class Tuner:
                 "No equilibrium was found in the domain, and a backup plan must bring the plant to "
                 "rest. Leave out any state that never stops, such as a clock, or widen the domain."
             )
-        values, span = self._values(rests[:, :n]), (high - low)[n:] > 0
+        values, span = self._values_for_all_time(rests), (high - low)[n:] > 0
         input_room = (np.minimum(rests - low, high - rests) / halves)[:, n:][:, span]
         values -= _NO_ROOM * np.abs(np.nan_to_num(self._values(seeds[:, :n]))).mean(axis=0)
         is_inside = (values > 0).all(axis=1)
@@ -204,6 +217,7 @@ class Tuner:
             np.vstack([self._values(self.states), self._values(rests[:1, :n])]), 0.25, axis=0
         )
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), 2 * sizes, 1)
+        sizes = np.minimum(sizes, _MOST_SCALE * self._values_for_all_time(rests[:1])[0])
         return replace(tuning, scales=(*scales.tolist(), *sizes.tolist()), rests=_plain(spread))
 
     def _extents(self, rest: Array, halves: Array) -> Array:
@@ -212,7 +226,8 @@ class Tuner:
         reach = np.zeros(self._n)
         for i, sign in np.ndindex(self._n, 2):
             line = rest + np.outer((2 * sign - 1) * shares * halves[i], np.eye(self._n)[i])
-            is_free = np.logical_and.accumulate((self._values(line) >= 0).all(axis=1))
+            holds = (self._values(line) >= 0) | self.draft.bounds.is_passive
+            is_free = np.logical_and.accumulate(holds.all(axis=1))
             reach[i] += shares[max(is_free.sum() - 1, 0)] * halves[i] / 2
         return reach
 
@@ -224,6 +239,15 @@ class Tuner:
                 f"room to spare. At {describe(self._system, rest[: self._n])} it takes u = "
                 f"{rest[self._n :].round(6).tolist()}, and the inputs are {self._limits}."
             )
+        if len(cornered := self._without_refuge(rests, values)):
+            return (
+                f"There is no refuge from {' and '.join(moving_in(self._system))}: at no rest "
+                "point "
+                f"that was found is {cornered[0]!r} sure to hold, wherever that moves. No filter "
+                "can avoid a pursuer that reaches everywhere. Narrow its range or its speed, or "
+                "ask only that the plant has stopped before any contact: "
+                "unless_at_rest(b, speed=lambda x: ...)."
+            )
         best = np.nan_to_num(values, nan=-np.inf).min(axis=1).argmax()
         broken = [
             name for name, b in zip(self._constraints, values[best], strict=True) if not b > 0
@@ -234,6 +258,15 @@ class Tuner:
             f"{' and '.join(map(repr, broken))}, or lies on its very edge. Check the sign of each "
             "b (safe means b(x) ≥ 0), and leave a little room around rest."
         )
+
+    def _without_refuge(self, rests: Array, values: Array) -> list[str]:
+        """The constraints that a rest point meets at some readings, but not for all time."""
+        if not self._system.motions.count:
+            return []
+        readings = np.resize(self.states[:, self._n :], (len(rests), len(self._middle)))
+        is_free = (self._values(np.hstack([rests[:, : self._n], readings])) > 0).all(axis=1)
+        failures = (~(values[is_free] > 0)).sum(axis=0)
+        return [[*self._constraints][failures.argmax()]] if failures.any() else []
 
     def _gains(
         self,

@@ -75,7 +75,7 @@ def design(
     named = _named(constraints, system)
     noise, delay = checked_noise(noise, len(system.states)), checked_delay(delay)
     table = None if actions is None else checked_actions(actions, system)
-    is_plain = not (noise or delay or system.uncertain) and table is None
+    is_plain = not (noise or delay or system.has_inexact_parameters) and table is None
     if is_plain and (safety := velocity_filter(system, named, dt, starts)):
         return safety
     with Report("design", time_limit, progress) as report:

@@ -87,7 +87,7 @@ class Starts:
             return missed
         if self._is_listed:
             return "sampled" if safety.noise and not is_safe_set else "proved"
-        is_exact = not (safety.noise or safety.delay or safety.system.uncertain)
+        is_exact = not (safety.noise or safety.delay or safety.system.has_inexact_parameters)
         if self._box is None or not (is_safe_set and is_exact):
             return "sampled"
         ends, size, deadline = variables(2 * len(x)), len(x), working_time() + seconds

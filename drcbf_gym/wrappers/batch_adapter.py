@@ -84,6 +84,7 @@ class BatchAdapter(Adapter):
             alarm=alarms,
             may_have_saturated=decision.may_saturate,
             seen=active,
+            parameters=self.parameters(members.env),
         )
         info = {
             "guaranteed": verdict.guaranteed,

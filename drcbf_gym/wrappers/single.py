@@ -84,6 +84,7 @@ class SingleAdapter(Adapter):
             cost=np.max(cost) if isinstance(cost, np.ndarray | list | tuple) else cost,
             alarm=getattr(plant, task.alarm) if task and task.alarm else "",
             may_have_saturated=may_saturate,
+            parameters=self.parameters(env),
         )
         info = {
             **info,
@@ -135,7 +136,7 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it. With
             neither, the filter's `dt` is taken for it.
         parameters: A function from the environment to the values of the system's `parameters`, by
-            name. It is called after each reset and before each step.
+            name. It is called after each reset, and before and after each step.
     """
 
     _is_in_spec = False  # whether the id's entry point makes this wrapper

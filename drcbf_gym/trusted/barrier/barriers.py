@@ -85,7 +85,7 @@ class Barrier:
         """For the library's own use: the barrier as a filter on this system keeps it."""
         if type(self)._margins is not Barrier._margins:
             return self
-        end = 1 + system.disturbance_size
+        end = 1 + system.extended.disturbance_size
         functions: Sequence[Any] = self._traced_margins
         if type(self) is not Barrier or not functions:  # one from a file has only the snapshots
             functions = [

@@ -40,7 +40,12 @@ def recorded(barrier: Barrier, index: int, system: System) -> Barrier:
     if not isinstance(barrier, Barrier):
         raise TypeError(f"Barrier {index} is {barrier!r}. Wrap a function, as in KDRCBF(b, gains).")
     name = barrier.name or f"barrier {index}"
-    return barrier.changed(b=traced_constraint(barrier.b, name, system), name=name)
+    if (b := traced_constraint(barrier.b, name, system)).in_motion:
+        raise DesignError(
+            f"{name!r} holds unless the plant is at rest, and no barrier can keep such a "
+            "constraint. Pass it to `design`, which makes a backup plan."
+        )
+    return barrier.changed(b=b, name=name)
 
 
 def relative_degree(equations: Equations, barrier: Barrier) -> int:

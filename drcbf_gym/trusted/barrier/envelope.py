@@ -46,7 +46,7 @@ class Envelope:
         ends, cast = variables(2 * len(qp.x)), RESERVE / 2 * magnitudes(qp.limits)
         box = {x: Interval(*ends[i :: len(qp.x)]) for i, x in enumerate(qp.x)}
         inputs = motion.intervals(Bounds(qp.limits.low - cast, qp.limits.high + cast))
-        rates, signals = motion.rates(qp.equations, qp.x, inputs, system.disturbances)
+        rates, signals = motion.rates(qp.equations, qp.x, inputs, qp.system.disturbances)
         bounds = enclose(rates, box | signals)
         self._outward_rates = Program(ends, [-b.low for b in bounds] + [b.high for b in bounds])
         (inside,) = enclose([qp.truly_inside], box)
@@ -57,11 +57,11 @@ class Envelope:
         if (box := self._true_states()) is None:
             return None
         estimator, n = self._qp.estimator, self._size
-        if not estimator.predicts_within(box[:, :n]):
+        if not estimator.predicts_within(box):
             return None
-        if error := estimator.belief.error:
-            box[:, :n] += [error.low, error.high]
         box[:, n:] = self._domain[:, n:]
+        if error := estimator.belief.error:
+            box += [error.low, error.high]
         box = np.where(self._reads, box, self._domain)
         return Bounds(*box) if np.isfinite(box).all() else None
 

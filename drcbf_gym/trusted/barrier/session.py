@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.model.estimate import idle_input
+from drcbf_gym.trusted.model.estimate import Belief, idle_input
 from drcbf_gym.trusted.shield.session import FilterResult, Session, checked_proposals, mask_for
 
 
@@ -40,8 +40,8 @@ class InductiveSession(Session):
         self._seen = np.full((count, size), np.nan)  # NaN until it is seen
         self._pending = np.tile(self._idle, (count, safety.delay, 1))
         self._arrived, self._noise_range = np.tile(self._idle, (count, 1)), np.zeros(size)
-        if noise := safety.noise:
-            self._noise_range[: len(noise)] = (noise.high - noise.low) * (1 + 1e-9)
+        if noise := Belief.of(system, safety.noise).error:
+            self._noise_range[:] = (noise.high - noise.low) * (1 + 1e-9)
 
     @property
     def arrived(self) -> Array:

@@ -38,11 +38,13 @@ class Traced:
         original: The function, for comparing the two later. A pickle leaves it out.
         is_detached: Whether a pickle has left out an original that read an environment.
         layout: The name and length of each parameter that follows the state in its argument.
+        in_motion: For a constraint from `unless_at_rest`, the b that holds while the plant moves.
     """
 
     doubt, is_detached = "", False
     layout: Layout = ()
     original: Callable[[Any], Any] | None = None
+    in_motion: Traced | None = None
     _sources: tuple[Traced, ...] = ()  # the snapshots that the original calls
 
     def __init__(self, function: ca.Function, shape: tuple[int, ...], name: str) -> None:
@@ -76,6 +78,7 @@ class Traced:
         operations, entries = portable.written(self.symbolic)
         about = {"name": self.__name__, "states": self.state_size, "shape": list(self.shape)}
         about |= {"parameters": list(map(list, self.layout))} if self.layout else {}
+        about |= {"in_motion": self.in_motion.written()} if self.in_motion else {}
         return about | {"doubt": self.doubt, "operations": operations, "entries": entries}
 
     @staticmethod
@@ -91,6 +94,8 @@ class Traced:
         traced = Traced(function, shape, name)
         traced.doubt = doubt
         traced.layout = tuple((str(name), int(n)) for name, n in written.get("parameters", ()))
+        if inner := written.get("in_motion"):
+            traced.in_motion = Traced.read(inner | {"states": written["states"], "shape": []})
         return traced
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ This file is trusted. docs/guarantee.md has the proof.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from drcbf_gym.trusted.expressions.graph import (
 )
 from drcbf_gym.trusted.expressions.intervals import Interval, enclose
 from drcbf_gym.trusted.model import motion
-from drcbf_gym.trusted.model.parameters import ends_of
+from drcbf_gym.trusted.model.parameters import ends_of, readings_of
 from drcbf_gym.trusted.model.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.trusted.model.system import Equations, System, extend, input_limits
 from drcbf_gym.trusted.native.program import Program
@@ -70,14 +70,18 @@ class Belief:
     """From an estimate of the extended state to a box that holds the true one."""
 
     size: int = 0  # of x
-    error: Bounds | None = None  # the estimate less the true x
+    error: Bounds | None = None  # the estimate less the true extended state
     hidden: tuple[tuple[float, float], ...] = ()  # the range of each uncertain entry
 
     @classmethod
-    def of(cls, system: System, error: Bounds | None) -> "Belief":
-        return cls(
-            len(system.states), error, tuple(map(tuple, ends_of(system.uncertain).T.tolist()))
-        )
+    def of(cls, system: System, noise: Bounds | None) -> "Belief":
+        """Where the estimate is the reading, of which x has this noise."""
+        size, ends = len(system.states), np.zeros((2, len(system.extended.states)))
+        ends[:, system.moving_entries] = np.outer([-1, 1], system.motions.noise)
+        if noise:
+            ends[:, :size] = noise.low, noise.high
+        hidden = tuple(map(tuple, ends_of(system.uncertain).T.tolist()))
+        return cls(size, Bounds(*ends) if ends.any() else None, hidden)
 
     @property
     def is_exact(self) -> bool:
@@ -94,11 +98,13 @@ class Belief:
 class Forecast(NamedTuple):
     estimate: Array  # of the extended state, once the pending inputs have been applied
     is_valid: np.ndarray  # for each row, whether the bounds on the error hold
-    hulls: Array  # (rows, steps, 2, size of x): the corners of the predicted path in each step
+    hulls: Array  # (rows, steps, 2, entries): the corners of the predicted path in each step
 
 
 class Estimator:
     """Euler steps through the pending inputs, with one bound on their error for the whole domain.
+
+    It predicts x and the `Moving` parameters. Those are the *entries* that its bounds are for.
 
     Attributes:
         belief: What is known of the true state, given the estimate.
@@ -106,22 +112,21 @@ class Estimator:
     """
 
     def __init__(self, system: System, dt: float | None, noise: Bounds | None, delay: int) -> None:
-        self._given, self._delay, self._dt, self._size = (
-            system,
-            delay,
-            dt or 0.0,
-            len(system.states),
-        )
-        ends = np.array([noise.low, noise.high]) if noise else np.zeros((2, self._size))
+        self._given, self._noise, self._delay, self._dt = system, noise, delay, dt or 0.0
+        self._entries = np.append(np.arange(len(system.states)), system.moving_entries)
+        self._size, self.belief = len(self._entries), Belief.of(system, noise)
+        whole = np.zeros((2, len(system.extended.states)))
+        if error := self.belief.error:
+            whole[:] = error.low, error.high
+        ends = whole[:, self._entries]
         self._bias, self._radii = ends.mean(axis=0), [(ends[1] - ends[0]) / 2 * _PADDING]
         self._programs: dict[Bounds | None, Program] = {}
-        error = self._noise = noise
         if delay:
             self._bound_errors()
-            error = Bounds(-self._radii[-1], self._radii[-1])
-        self.belief, self.system = Belief.of(system, error), system.extended
-        if error and (domain := system.domain):
-            self.system = extend(system, Bounds(domain.low + error.low, domain.high + error.high))
+            whole[:, self._entries] = -self._radii[-1], self._radii[-1]
+            self.belief = replace(self.belief, error=Bounds(*whole))
+        error = self.belief.error
+        self.system = extend(system, error) if error and system.domain else system.extended
 
     def forecast(
         self,
@@ -135,17 +140,18 @@ class Estimator:
         With None, those are as at a reset. `is_true` says that z is not a measurement.
         """
         n, size, count = self._size, z.shape[1], len(z)
-        centre, is_valid = z[:, :n] - self._bias * (not is_true), np.ones(count, bool)
+        centre, is_valid = z[:, self._entries] - self._bias * (not is_true), np.ones(count, bool)
         if not self._delay:
             return Forecast(z, is_valid, np.repeat(centre[:, None, None], 2, axis=2))
         if (program := self._programs.get(saturation)) is None:
             program = self._programs[saturation] = self._step(saturation)
         rows, hulls = np.empty((count, program.input_size)), np.empty((count, self._delay, 2 * n))
-        rows[:, :n], rows[:, n:size] = centre, z[:, n:]
+        rows[:, :size] = z
+        rows[:, self._entries] = centre
         for k in range(self._delay):
             rows[:, size:] = idle_input(self._given) if pending is None else pending[:, k]
             found = program(rows)
-            rows[:, :n], hulls[:, k] = found[:, 1 : 1 + n], found[:, 1 + n :]
+            rows[:, self._entries], hulls[:, k] = found[:, 1 : 1 + n], found[:, 1 + n :]
             is_valid &= found[:, 0] == 1
         estimate = rows[:, :size]
         if not is_valid.all():
@@ -157,12 +163,12 @@ class Estimator:
 
         After a forecast from the true state, they hold the boxes of any measurement of it.
         """
-        n, hulls = self._size, forecast.hulls
+        n, hulls = self.belief.size, forecast.hulls
         radii = np.array(self._radii[-hulls.shape[1] :]) * (1 + is_true)
         radii = radii + (radii + np.abs(self._bias) > 0) * 2.0**-50 * np.abs(hulls).max(axis=2)
         boxes = np.empty((*hulls.shape[:3], forecast.estimate.shape[1]))
         boxes[:] = forecast.estimate[:, None, None]
-        boxes[:, :, 0, :n], boxes[:, :, 1, :n] = hulls[:, :, 0] - radii, hulls[:, :, 1] + radii
+        boxes[..., self._entries] = hulls + np.stack([-radii, radii], axis=-2)
         boxes[..., n : n + len(self.belief.hidden)] = ends_of(self._given.uncertain)
         return boxes
 
@@ -171,15 +177,12 @@ class Estimator:
         return Estimator(self._given, None, self._noise, 0)
 
     def predicts_within(self, box: Array) -> bool:
-        """Whether every forecast is valid while the true x stays between these two corners."""
+        """Whether every forecast is valid while the true extended state stays in this box."""
         if not self._delay:
             return True
-        margin = (
-            3 * self._radii[-1]
-        )  # the predicted path's error, and that again as a forecast asks
-        return bool(
-            ((self._region[0] <= box[0] - margin) & (box[1] + margin <= self._region[1])).all()
-        )
+        # The predicted path's error, and that again as a forecast asks.
+        margin, (low, high) = 3 * self._radii[-1], box[:, self._entries]
+        return bool(((self._region[0] <= low - margin) & (high + margin <= self._region[1])).all())
 
     def _bound_errors(self) -> None:
         """Find a region that holds the domain with the errors that its own bounds give."""
@@ -187,19 +190,25 @@ class Estimator:
         equations, limits = Equations(system), input_limits(system)
         self._z, cast = variables(equations.x.numel()), RESERVE / 2 * magnitudes(limits)
         inputs = motion.intervals(Bounds(limits.low - cast, limits.high + cast))
-        rates, signals = motion.rates(equations, self._z, inputs, system.disturbances)
-        self._rates, self._signals = rates[:n], list(signals)
+        rates, signals = motion.rates(equations, self._z, inputs, equations.system.disturbances)
+        self._rates, self._signals = [rates[i] for i in self._entries], list(signals)
+        constants = np.setdiff1d(range(len(self._z)), self._entries)
+        # What the rates read: the entries, the parameters that stand still, and the signals.
+        self._read = [*(self._z[i] for i in (*self._entries, *constants)), *self._signals]
+        ranges = np.tile([[-math.inf], [math.inf]], len(system.states))
+        if system.domain:
+            ranges[:] = system.domain.low, system.domain.high
+        ranges = np.hstack([ranges, ends_of({**system.uncertain, **readings_of(system)})])
         ends = np.reshape(evaluate([e for s in signals.values() for e in (s.low, s.high)]), (-1, 2))
-        self._fixed = np.hstack([ends_of({**system.uncertain, **system.parameters}), ends.T])
+        self._fixed = np.hstack([ranges[:, constants], ends.T])
         self._spreads = (self._fixed[1] - self._fixed[0]) / 2
-        known = len(self._z) - n
+        known = len(constants)
         self._spreads[ends_of(system.uncertain).shape[1] : known] = 0
         self._spreads[known : known + len(cast)] = cast
-        read, held = [*self._z, *self._signals], jumps(self._rates)
-        self._slopes = [each for rate in self._rates for each in gradient(rate, read, held)]
+        held = jumps(self._rates)
+        self._slopes = [each for rate in self._rates for each in gradient(rate, self._read, held)]
 
-        endless = np.tile([[-math.inf], [math.inf]], n)
-        domain = np.array([system.domain.low, system.domain.high]) if system.domain else endless
+        endless, domain = np.tile([[-math.inf], [math.inf]], n), ranges[:, self._entries]
         self._far = np.maximum(16 * np.abs(np.nan_to_num(domain, posinf=0, neginf=0)).max(0), FAR)
         margin = np.zeros(n)
         for _ in range(8):
@@ -226,7 +235,7 @@ class Estimator:
 
         def bounds(nodes: list[Node], states: Array) -> Array:
             ranges = map(Interval.of, *np.hstack([states, self._fixed]).tolist())
-            found = enclose(nodes, dict(zip([*self._z, *self._signals], ranges, strict=True)))
+            found = enclose(nodes, dict(zip(self._read, ranges, strict=True)))
             return np.reshape(evaluate([e for b in found for e in (b.low, b.high)]), (-1, 2)).T
 
         def sizes(ends: Array) -> Array:
@@ -249,21 +258,22 @@ class Estimator:
         return radii, tolerances
 
     def _step(self, saturation: Bounds | None) -> Program:
-        """From an estimate and an input to whether the bounds hold, the next x, and their hull."""
+        """From an estimate and an input to whether the bounds hold, the next entries, a hull."""
         n, h, u = self._size, self._dt / _PIECES, variables(self._given.input_size)
         middles = self._fixed.mean(axis=0)[len(self._z) - n + len(u) :]
-        others = [*self._z[n:], *u, *map(constant, middles)]
+        others = [*self._read[n : len(self._z)], *u, *map(constant, middles)]
 
         def held(x: list[Node]) -> list[Node]:
             if saturation is None:
                 return x
-            ends = zip(x, saturation.low.tolist(), saturation.high.tolist(), strict=True)
-            return [minimum(maximum(each, low), high) for each, low, high in ends]
+            ends = zip(x, saturation.low.tolist(), saturation.high.tolist(), strict=False)
+            clipped = [minimum(maximum(each, low), high) for each, low, high in ends]
+            return clipped + x[len(clipped) :]
 
-        path, checks = [held(self._z[:n])], []
+        path, checks = [held(self._read[:n])], []
         for _ in range(_PIECES):
             here = map(Interval.of, [*path[-1], *others])
-            rates = enclose(self._rates, dict(zip([*self._z, *self._signals], here, strict=True)))
+            rates = enclose(self._rates, dict(zip(self._read, here, strict=True)))
             checks += [
                 r.high - r.low <= most for r, most in zip(rates, self._tolerances, strict=True)
             ]

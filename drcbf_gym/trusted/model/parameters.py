@@ -1,4 +1,4 @@
-"""A system's parameters, which the filters treat as states that never change.
+"""A system's parameters, which the filters treat as further states.
 
 The *extended state* is x, then each uncertain parameter, then each known one. Nothing can measure
 an uncertain one, so its entries hold the middle of its range.
@@ -6,7 +6,7 @@ an uncertain one, so its entries hold the middle of its range.
 
 import inspect
 import keyword
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -17,6 +17,7 @@ from drcbf_gym.trusted.checks import vectors
 from drcbf_gym.trusted.errors import TracingError
 from drcbf_gym.trusted.expressions.tracing import Layout, Traced, trace
 from drcbf_gym.trusted.model.limits import check_size
+from drcbf_gym.trusted.model.moving import Moving, with_rates
 from drcbf_gym.trusted.model.sets import Bounds
 
 Values = Mapping[str, Any] | None
@@ -45,7 +46,22 @@ def declared(given: Mapping[str, Bounds] | None, role: str) -> dict[str, Bounds]
             raise ValueError(f"{role} has the name {name!r}. Use one that can be read as p.name.")
         if not (isinstance(bounds, Bounds) and bounds.is_finite):
             raise ValueError(f"{role}[{name!r}] must be finite Bounds(low, high), not {bounds!r}.")
-    return dict(given or {})
+        if role == "uncertain" and isinstance(bounds, Moving):
+            raise ValueError(
+                f"uncertain[{name!r}] is Moving, which is measured at each step. Put it in "
+                "parameters=. What varies and is never measured is a disturbance."
+            )
+    return with_rates(given or {})
+
+
+def moving_in(system: Declarations) -> dict[str, Moving]:
+    return {name: each for name, each in system.parameters.items() if isinstance(each, Moving)}
+
+
+def readings_of(system: Declarations) -> dict[str, Bounds]:
+    """The values that may be given for each known parameter."""
+    moving = moving_in(system)
+    return dict(system.parameters) | {name: each.readings for name, each in moving.items()}
 
 
 def ends_of(ranges: Mapping[str, Bounds]) -> Array:
@@ -68,7 +84,7 @@ def _snapshot(system: Declarations, function: Callable[..., Any], role: str, inp
     own = function.layout if isinstance(function, Traced) else ()
     if isinstance(function, Traced) and own == layout:
         return trace(function, end + inputs, role)
-    takes_p = not isinstance(function, Traced) and _required(function) > 1 + bool(inputs)
+    takes_p = not isinstance(function, Traced) and required_arguments(function) > 1 + bool(inputs)
     if missing := [name for name, length in own if (name, length) not in layout]:
         raise TracingError(f"{role} reads p.{missing[0]}. Declare it in the System as it was.")
     if layout and _has_default_p(function, layout):
@@ -106,9 +122,22 @@ def layout_of(ranges: Mapping[str, Bounds]) -> Layout:
 
 def joined(system: Declarations, x: Any, parameters: Values) -> Array:
     """The extended state, checked. In a batch, a value serves every row or has a row for each."""
-    x, known = vectors(x, len(system.states), "state"), system.parameters
+    x = vectors(x, len(system.states), "state")
+    return x if parameters is None and not system.layout else beside(system, x, parameters, ())
+
+
+def as_read(system: Declarations, x: Any, parameters: Values) -> Array:
+    """The same in a running loop, where a `Moving` that has left its range is only an alarm."""
+    x = vectors(x, len(system.states), "state")
     if parameters is None and not system.layout:
         return x
+    z = beside(system, x, parameters, moving_in(system))
+    return z if np.isfinite(z).all() else beside(system, x, parameters, ())
+
+
+def beside(system: Declarations, x: Array, parameters: Values, unchecked: Collection[str]) -> Array:
+    """x and then the parameters, of which those that are `unchecked` may have any values."""
+    known = system.parameters
     if not isinstance(parameters, Mapping | None):
         raise TypeError(f"parameters must be a dict of values by name, not {parameters!r:.80}.")
     given = parameters or {}
@@ -125,7 +154,9 @@ def joined(system: Declarations, x: Any, parameters: Values) -> Array:
                 f"The parameter {name!r} has no value. Pass parameters={{{name!r}: ...}}, or to a "
                 "wrapper a function of the environment that returns such a dict."
             )
-        parts.append(_checked(name, given[name], bounds, x.shape[:-1]))
+        parts.append(_shaped(name, given[name], bounds, x.shape[:-1]))
+        if name not in unchecked:
+            _check_range(name, parts[-1], bounds)
     z, start = np.empty((*x.shape[:-1], sum(part.shape[-1] for part in parts))), 0
     for part in parts:
         z[..., start : (start := start + part.shape[-1])] = part
@@ -135,7 +166,7 @@ def joined(system: Declarations, x: Any, parameters: Values) -> Array:
 def split(system: Declarations, z: Array) -> tuple[Array, dict[str, Any]]:
     """An extended state as x, and the keyword arguments that go with it in a call."""
     values, start = {}, len(system.states) + ends_of(system.uncertain).shape[1]
-    for name, bounds in system.parameters.items():
+    for name, bounds in readings_of(system).items():
         values[name] = np.clip(z[..., start : start + len(bounds)], bounds.low, bounds.high)
         start += len(bounds)
     return z[..., : len(system.states)], {"parameters": values} if values else {}
@@ -147,7 +178,7 @@ def call_at(method: Any, z: Array, *more: Any) -> Any:
     return method(x, *more, **keywords)
 
 
-def _checked(name: str, given: Any, bounds: Bounds, batch: tuple[int, ...]) -> Array:
+def _shaped(name: str, given: Any, bounds: Bounds, batch: tuple[int, ...]) -> Array:
     try:
         value = np.asarray(given, np.float64)
     except (TypeError, ValueError) as error:
@@ -159,13 +190,24 @@ def _checked(name: str, given: Any, bounds: Bounds, batch: tuple[int, ...]) -> A
         raise ValueError(
             f"The parameter {name!r} has shape {value.shape}. Pass shape ({len(bounds)},){rows}."
         )
-    if not (is_within := (bounds.low <= value) & (value <= bounds.high)).all():
+    return value
+
+
+def check_ranges(system: Declarations, known: Array) -> None:
+    """For rows of the known parameters, end to end."""
+    start = 0
+    for name, bounds in system.parameters.items():
+        _check_range(name, known[:, start : (start := start + len(bounds))], bounds)
+
+
+def _check_range(name: str, value: Array, bounds: Bounds) -> None:
+    allowed = bounds.readings if isinstance(bounds, Moving) else bounds
+    if not (is_within := (allowed.low <= value) & (value <= allowed.high)).all():
         row = np.atleast_2d(value)[np.atleast_2d(is_within).all(axis=1).argmin()]
         raise ValueError(
             f"The parameter {name!r} is {row.tolist()}, outside its declared {bounds}, where "
             "nothing is proved. Widen that range, and build the filter again."
         )
-    return value
 
 
 def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
@@ -180,15 +222,15 @@ def reads_input(system: Declarations, function: Any, may_read_input: bool) -> bo
     if isinstance(function, Traced):
         return function.state_size > len(system.states) + sum(n for _, n in function.layout)
     is_named = [*_arguments(function)][1:2] == ["u"]
-    if is_named and _required(function) < 2 and may_read_input:
+    if is_named and required_arguments(function) < 2 and may_read_input:
         raise TracingError(
             "disturbance_matrix has a default for u, so it would never see the input. Remove the "
             "default, or give that argument another name."
         )
-    return is_named and _required(function) > 1
+    return is_named and required_arguments(function) > 1
 
 
-def _required(function: Any) -> int:
+def required_arguments(function: Any) -> int:
     """How many positional arguments have no default."""
     found = _arguments(function).values()
     return sum(p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in found)

@@ -17,7 +17,16 @@ from drcbf_gym.trusted.expressions.graph import Node, variables
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.expressions.tracing import Layout, Traced, probe_states, same_function
 from drcbf_gym.trusted.model.limits import check_size
-from drcbf_gym.trusted.model.parameters import declared, ends_of, layout_of, reads_input, traced_on
+from drcbf_gym.trusted.model.moving import Motions, motions_of
+from drcbf_gym.trusted.model.parameters import (
+    declared,
+    ends_of,
+    layout_of,
+    readings_of,
+    reads_input,
+    traced_on,
+)
+from drcbf_gym.trusted.model.passive import UnlessAtRest
 from drcbf_gym.trusted.model.sets import Ball, Bounds
 
 StateFunction = Callable[..., Any]
@@ -56,7 +65,8 @@ class System:
         substeps: How often `step` is applied under each action, such as a simulator's frame skip.
             Each time has its own disturbance, and the constraints are kept after each.
         parameters: The range of each value that is known at run time, by name. Every call that
-            takes a state then takes their values as `parameters=`.
+            takes a state then takes their values as `parameters=`. Declare one that changes within
+            an episode as `Moving`.
         uncertain: The range of each value that is constant in an episode, and never known.
         valid_where: Functions b by name, for a model that is right only where each b(x) ≥ 0, as off
             a joint's stops. `design` adds them to its constraints, and any other filter must have
@@ -196,8 +206,23 @@ class System:
 
     @cached_property
     def extended(self) -> "System":
-        """For the library's own use: this system, with its parameters as constant states."""
-        return extend(self, self.domain) if self.layout else self
+        """For the library's own use: this system, with its parameters as further states."""
+        return extend(self) if self.layout else self
+
+    @cached_property
+    def motions(self) -> Motions:
+        """For the library's own use: how its `Moving` parameters move."""
+        return motions_of(self._parameters)
+
+    @property
+    def moving_entries(self) -> np.ndarray:
+        """For the library's own use: where those are in the extended state."""
+        return len(self.states) + ends_of(self._uncertain).shape[1] + self.motions.place
+
+    @property
+    def has_inexact_parameters(self) -> bool:
+        """For the library's own use: whether one is uncertain, or is measured with noise."""
+        return bool(self._uncertain or self.motions.noise.any())
 
     @property
     def measured(self) -> "System":
@@ -210,7 +235,9 @@ class System:
         return {name: each for name in self.FUNCTIONS if (each := getattr(self, name))}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "extended"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("extended", "motions")
+        }
 
     def replace(self, **changes: Any) -> "System":
         """A copy with some of the constructor's arguments changed."""
@@ -240,32 +267,59 @@ class System:
         return f"System(states={self.states}, {sets}{more})"
 
 
-def extend(system: System, domain: Bounds | None) -> System:
-    """A system with no parameters, whose state is the extended one, and whose x has this domain."""
-    size, known = len(system.states), ends_of(system.parameters)
+def extend(system: System, error: Bounds | None = None) -> System:
+    """A system with no parameters, whose state is the extended one.
+
+    Its domain is widened by `error`, which has an entry for each of those states.
+    """
+    size, domain = len(system.states), system.domain
     names = [f"p.{name}" + f"[{i}]" * (n > 1) for name, n in system.layout for i in range(n)]
+    ends = [domain.low, domain.high] if domain else np.tile([[-np.inf], [np.inf]], size)
+    middles = np.tile((ends_of(system.uncertain) / 2).sum(axis=0), (2, 1))
+    box = np.hstack([ends, middles, ends_of(readings_of(system))])
+    whole = Bounds(box[0] + error.low, box[1] + error.high) if error else Bounds(*box)
     if not names:
-        return system.replace(domain=domain)
+        return system.replace(domain=whole if domain else None)
     arguments: dict[str, Any] = system.arguments
     arguments |= dict.fromkeys(("parameters", "uncertain", "valid_where"))
     for role in System.FUNCTIONS:
         if (given := arguments[role]) is not None:
             z = ca.SX.sym("z", given.state_size)
             value = given.symbolic(z)
-            rest = (
-                z[size : size + len(names)] if role == "step" else ca.SX(len(names), value.size2())
-            )
+            rest = ca.SX(len(names), value.size2())
+            if role == "step":  # a filter for such a system bounds what moves by `reach` instead
+                rest = z[size : size + len(names)]
+            elif role in ("drift", "dynamics"):
+                entries, rates = system.moving_entries, system.motions.rate
+                for j in np.flatnonzero(rates >= 0):
+                    rest[int(entries[j]) - size] = z[int(entries[rates[j]])]
             function = ca.Function("traced", [z], [ca.vertcat(value, rest)])
             arguments[role] = Traced(function, (size + len(names), *given.shape[1:]), role)
-    box = [domain.low, domain.high] if domain else np.tile([[-np.inf], [np.inf]], size)
-    constants = np.hstack([np.tile((ends_of(system.uncertain) / 2).sum(axis=0), (2, 1)), known])
-    arguments |= {
-        "states": (*system.states, *names),
-        "domain": Bounds(*np.hstack([box, constants])),
-    }
+    if system.motions.count and not system.step:
+        arguments |= _disturbed_by_motion(system, arguments["disturbance_matrix"], len(whole))
+    arguments |= {"states": (*system.states, *names), "domain": whole}
     extended = System(**arguments)
-    vars(extended)["_typical"] = tuple(constants.mean(axis=0).tolist())
+    vars(extended)["_typical"] = tuple(box[:, size:].mean(axis=0).tolist())
     return extended
+
+
+def _disturbed_by_motion(system: System, own: Traced | None, size: int) -> dict[str, Any]:
+    """h and its bound, with a further column for each rate of a `Moving` that is not measured."""
+    motions, region, count = system.motions, system.disturbances, system.disturbance_size
+    is_free = motions.rate < 0
+    z = ca.SX.sym("z", own.state_size if own else size)
+    columns = ca.SX.eye(size)[:, system.moving_entries[is_free].tolist()]
+    matrix = ca.horzcat(own.symbolic(z), columns) if own else columns
+    ends = np.zeros((2, 0))
+    if isinstance(region, Ball):
+        ends = np.tile([[-region.radius], [region.radius]], count)
+    elif region is not None:
+        ends = np.array([region.low, region.high])
+    ends = np.hstack([ends, [motions.least_speed[is_free], motions.most_speed[is_free]]])
+    return {
+        "disturbance_matrix": Traced(ca.Function("traced", [z], [matrix]), matrix.shape, "h"),
+        "disturbances": None if own and region is None else Bounds(*ends),
+    }
 
 
 class Equations:
@@ -319,7 +373,11 @@ def affine_equations(system: System) -> Equations:
 
 
 def traced_constraint(b: StateFunction, name: str, system: System) -> Traced:
-    traced = traced_on(system, b, f"The function of {name!r}")
+    role = f"The function of {name!r}"
+    if isinstance(b, UnlessAtRest):
+        traced = b.traced_on(system, role)
+    elif (traced := traced_on(system, b, role)) is not b and isinstance(b, Traced) and b.in_motion:
+        traced.in_motion = traced_on(system, b.in_motion, role)
     if np.prod(traced.shape) != 1:
         raise ValueError(
             f"The function of {name!r} returns shape {traced.shape}. Return one number, and make "

@@ -17,6 +17,7 @@ from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import Domain
 from drcbf_gym.trusted.model.estimate import Belief
+from drcbf_gym.trusted.model.moving import Moving
 from drcbf_gym.trusted.model.parameters import Values, call_at, joined
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import (
@@ -244,11 +245,25 @@ class Filter:
         sees = f"state with an error within {self._noise}" if self._noise else "exact state"
         listed = [f"The plant follows the model, and the filter sees its {sees}."]
         for name, bounds in system.parameters.items():
-            listed.append(f"{name} is as given, within {bounds}. A change counts as a new start.")
+            if isinstance(bounds, Moving):
+                error = f", up to an error within {bounds.noise}" if bounds.noise else ""
+                listed.append(
+                    f"{name} is as given{error}, stays within {bounds.range}, and changes at a "
+                    f"rate within {bounds.speed}."
+                )
+            else:
+                listed.append(
+                    f"{name} is as given, within {bounds}. A change counts as a new start."
+                )
+        if passive := [repr(name) for name, b in self._constraint_functions if b.in_motion][:1]:
+            listed.append(
+                f"Constraints such as {passive[0]} hold unless the plant is at rest, so something "
+                "may still run into it."
+            )
         for name, bounds in system.uncertain.items():
             listed.append(f"{name} is constant in an episode, within {bounds}.")
         listed.append("The model and the constraints are as they were when the filter was built.")
-        if Equations(system).is_disturbed:
+        if not Equations(system).h[: len(system.states), :].is_zero():
             bound = f"is within {system.disturbances}" if system.disturbances else "is bounded"
             listed.append(f"The disturbance {bound} at all times.")
         if self._dt is None:

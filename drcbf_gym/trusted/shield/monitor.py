@@ -61,10 +61,13 @@ class Monitor:
     ) -> None:
         plant = safety.system.measured
         equations, invariant = Equations(plant), safety.invariant()
-        self._system = system = equations.system
+        system = equations.system
         after, belief = invariant.x, Belief.of(plant, safety.noise)
         before, u = variables(len(after)), variables(system.input_size)
-        start = belief.around(before)
+        start, self._names, self._size = belief.around(before), plant.states, len(after)
+        if system.step:  # whose extended model holds each parameter still
+            for i in plant.moving_entries:
+                start[i] = motion.intervals(system.domain)[i]  # type: ignore[arg-type]
         if saturation is not None:
             endless = np.full(len(after) - len(saturation), np.inf)
             saturation = Bounds([*saturation.low, *-endless], [*saturation.high, *endless])
@@ -88,7 +91,7 @@ class Monitor:
         else:
             flow = motion.flow(equations, before, inputs, system.disturbances, saturation)
             reach = flow.reach(duration, max(pieces, motion.pieces_for(equations, duration)), start)
-        measured = list(reach.after)
+        measured = reach.after[: len(plant.states)]  # `ParameterCheck` is for the rest
         for i, noise in enumerate(motion.intervals(safety.noise) if safety.noise else ()):
             measured[i] += noise
 
@@ -98,7 +101,7 @@ class Monitor:
         is_checked = reach.checked & constant(has_bound)
         excess = [
             select(is_checked, _excess(first, last, ends, is_periodic(model, last)), 0)
-            for first, last, ends in zip(before, after, measured, strict=True)
+            for first, last, ends in zip(before, after, measured, strict=False)
         ]
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
         unsaturated = _within(reach.during, None if may_saturate else saturation)
@@ -113,8 +116,7 @@ class Monitor:
 
     def explain(self, step: Array) -> str:
         """Which states were off, for a step given as (state before, input, state after)."""
-        names = self._system.states
-        pairs = zip(names, step[-len(names) :], self._excess(step), strict=True)
+        pairs = zip(self._names, step[-self._size :], self._excess(step), strict=False)
         return "; ".join(
             f"{name} is {value:.6g}, which is {excess:.3g} beyond what the model allows"
             for name, value, excess in pairs

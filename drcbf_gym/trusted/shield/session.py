@@ -69,7 +69,8 @@ class Session(ABC):
 
     A subclass writes `reset` and `decide`, and the others if it needs them. Each `state` is the
     measured state, followed by the values of the system's uncertain and then its known parameters.
-    An uncertain one holds the middle of its range. Each `mask` is None, or says which rows of a
+    An uncertain one holds the middle of its range. In `observe`, a parameter that is not `Moving`
+    holds the value with which the step began. Each `mask` is None, or says which rows of a
     batch are meant. The other rows must be left as they are.
 
     Args:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import positive
 from drcbf_gym.trusted.errors import ModelMismatchError, warn
-from drcbf_gym.trusted.model.parameters import Values, call_at, joined
+from drcbf_gym.trusted.model.parameters import Values, as_read, beside, call_at, joined
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.shield.monitor import (
@@ -23,10 +23,16 @@ from drcbf_gym.trusted.shield.monitor import (
     Monitor,
     monitor_for,
 )
+from drcbf_gym.trusted.shield.parameters import ParameterCheck, either
 from drcbf_gym.trusted.shield.session import FilterResult, Session
 from drcbf_gym.trusted.shield.snapshot import SnapshotCheck, snapshot_check
 
 _REPORTED_VIOLATION = "the environment reports a violation within the step"
+_CHECK_MODEL = (
+    "Check the model, the step's length and the disturbance bound (estimate_model_error measures "
+    "it)."
+)
+_CHECK_PARAMETERS = "Check the parameter's declaration, and the step's length."
 _PIECES_FOR_EXACT_PLANTS = 8
 _NO_FINDINGS = np.ones(5)
 
@@ -70,6 +76,8 @@ class Shield:
     argument may have a leading batch axis. For a filter on an `ObservedSystem` the states are the
     plant's own, and the shield runs the `Observer`. Each kind of warning comes once.
 
+    If the system has `parameters`, pass their values with each state, to `check` too.
+
     With `noise`, x is the measured state. With a `delay`, pass each action on at once: the plant
     does the delaying, and the shield remembers what is on its way.
 
@@ -110,6 +118,8 @@ class Shield:
         self._step: Array | None = None  # the last state, its input, and the state that followed
         self._promise: Any = None  # whether that step is guaranteed so far, until it is checked
         self._active = np.ones(0, bool)  # in a batch, the rows that took that step
+        self._parameter_check: ParameterCheck | None = None
+        self._early_alarm: Any = ""  # from the start of that step
         self._is_compared = False  # whether the snapshot has been, since the last reset
 
     @property
@@ -126,13 +136,17 @@ class Shield:
 
         Returns whether x is in the safe set. From elsewhere the filter steers back, unguaranteed.
         """
-        z = joined(self._plant, x, parameters)
+        z = as_read(self._plant, x, parameters)
         rows, batch_shape = None if mask is None else np.asarray(mask, bool), z.shape[:-1]
         if self._session is None or self._session.batch_shape != batch_shape:
             self._session = self._new_session(batch_shape)
             self._step = np.zeros((*batch_shape, 2 * self._size + self._plant.input_size))
+            if self._plant.parameters:
+                self._parameter_check = ParameterCheck(self.safety_filter, self.dt, batch_shape)
         elif rows is not None and self._promise is not None and self._loop.checks_itself:
-            self.check(z[..., : len(self._plant.states)], seen=~rows)  # for the rows that go on
+            self.check(x, seen=~rows, parameters=parameters)  # for the rows that go on
+        if self._parameter_check:
+            z = self._parameter_check.reset(z, rows)
         self._promise, self._is_compared = None, False
         inside, started = self._session.reset(z, rows), ... if rows is None else rows
         if np.all(np.asarray(inside)[started]):  # a start that is drawn again need not pay for this
@@ -146,12 +160,15 @@ class Shield:
         step, size, session = self._step, self._size, self._session
         if step is None or session is None:
             raise RuntimeError("The shield has not started. Call reset(x) first.")
-        z = joined(self._plant, x, parameters)
+        z = as_read(self._plant, x, parameters)
         if z.shape[:-1] != session.batch_shape:
             raise self._misfit(x)
         is_clear: Any = not self._void
         if self._promise is not None and self._loop.checks_itself:
-            is_clear &= self.check(x).alarm == ""
+            is_clear &= self.check(x, parameters=parameters).alarm == ""
+        if self._parameter_check:
+            z = self._take_parameters(self._parameter_check, z, mask)
+            is_clear = is_clear & (self._early_alarm == "")
         result = action, status, guaranteed = session.decide(z, u, mask)
         arrived = session.arrived
         step[..., :size], step[..., size:-size] = z, action if arrived is None else arrived
@@ -178,6 +195,7 @@ class Shield:
         alarm: Any = "",
         may_have_saturated: Any = False,
         seen: ArrayLike | None = None,
+        parameters: Values = None,
     ) -> Verdict:
         """Judge the last step by the state x in which it ended.
 
@@ -187,6 +205,7 @@ class Shield:
             alarm: The plant's own report that an assumption has failed.
             may_have_saturated: Whether the plant may have held a state that the model would move.
             seen: For a batch, the rows that show how the step ended. By default, all of them.
+            parameters: Their values at the end of the step. If any is `Moving`, they are needed.
 
         Raises:
             ModelMismatchError: There is an alarm, and `on_alarm` is "raise".
@@ -197,19 +216,21 @@ class Shield:
         x = np.asarray(x, np.float64)
         if x.shape != (*step.shape[:-1], len(self._plant.states)):
             raise self._misfit(x)
-        if self._has_parameters:  # a step is judged by those that it began with
-            x = np.concatenate([x, step[..., x.shape[-1] : size]], axis=-1)
-        step[..., -size:], self._promise = x, None
-        findings = self._monitor.check(step) if self._monitor else _NO_FINDINGS
         if step.ndim == 2:
             ended = self._active if seen is None else self._active & seen
         else:
             ended = None if seen is None else seen
-        refuted = session.observe(x, ended)
-        if not isinstance(refuted, str):
-            alarm = np.where(np.asarray(refuted, object) != "", refuted, np.asarray(alarm, object))
-        elif refuted:
-            alarm = refuted
+        unexpected: Any = ""
+        if parameters is not None or self._plant.motions.count:
+            x = beside(self._plant, x, parameters, self._plant.parameters)
+            if self._parameter_check:
+                x, unexpected = self._parameter_check.after_step(x, ended, promise)
+        elif self._has_parameters:
+            x = np.concatenate([x, step[..., x.shape[-1] : size]], axis=-1)
+        step[..., -size:], self._promise = x, None
+        findings = self._monitor.check(step) if self._monitor else _NO_FINDINGS
+        alarm = either(session.observe(x, ended), alarm)
+        unexpected = either(self._early_alarm, unexpected)
         if self._snapshot and np.isfinite(x).all():  # any other state is the monitor's to report
             self._snapshot.after_step(np.atleast_2d(session.filter_state(x)))
         stale = self._snapshot.fault if self._snapshot else ""
@@ -217,17 +238,20 @@ class Shield:
         # Most steps give no evidence to weigh.
         if step.ndim == 1:
             cost = np.nan if cost is None else cost
-            if findings[ALL_WELL] and cost <= 0 and not (alarm or stale or may_have_saturated):
+            has_evidence = alarm or unexpected or stale or may_have_saturated
+            if findings[ALL_WELL] and cost <= 0 and not has_evidence:
                 self.alarm = ""
                 return _ALL_WELL[bool(promise)]
-            verdict = self._judge(promise, step, findings, cost, alarm, may_have_saturated, True)
+            evidence: list[Any] = [cost, alarm, unexpected, may_have_saturated, True]
+            verdict = self._judge(promise, step, findings, *evidence)
             self.alarm = verdict.alarm
         else:
             count = len(step)
-            evidence: list[Any] = [cost, alarm, may_have_saturated, True if seen is None else seen]
+            evidence = [cost, alarm, unexpected, may_have_saturated, True if seen is None else seen]
             findings = np.broadcast_to(findings, (count, len(_NO_FINDINGS)))
             is_plain = (findings[:, ALL_WELL] == 1) & np.less_equal(cost, 0) & (not stale)
-            is_plain &= ~np.logical_or(np.asarray(alarm, object).astype(bool), may_have_saturated)
+            has_alarm = np.asarray(either(unexpected, alarm), object).astype(bool)
+            is_plain &= ~np.logical_or(has_alarm, may_have_saturated)
             verdict = Verdict(promise.copy(), np.full(count, "", object), np.ones(count, bool))
             self.alarm = ""
             for k in np.flatnonzero(self._active & ~is_plain):
@@ -247,16 +271,29 @@ class Shield:
 
     def preview(self, x: ArrayLike, u: ArrayLike, parameters: Values = None) -> FilterResult:
         """The filter's own answer now. The shield neither checks nor remembers it."""
-        z = joined(self._plant, x, parameters)
-        if self._session and self._session.batch_shape == z.shape[:-1]:
-            return self._session.copy().decide(z, u)
-        return call_at(self.safety_filter, z, u)
+        z = as_read(self._plant, x, parameters)
+        if not (self._session and self._session.batch_shape == z.shape[:-1]):
+            return call_at(self.safety_filter, joined(self._plant, x, parameters), u)
+        within = self._parameter_check.within_ranges(z) if self._parameter_check else z
+        action, status, guaranteed = self._session.copy().decide(within, u)
+        is_within = (within == z).all(axis=-1) if z.ndim == 2 else np.array_equal(within, z)
+        return FilterResult(action, status, guaranteed & is_within)
 
     def filter_state(self, x: ArrayLike, parameters: Values = None) -> Array:
         """x, followed by the parameters or by the observer's states."""
         is_plain = not self._has_parameters and parameters is None
-        z = np.asarray(x, np.float64) if is_plain else joined(self._plant, x, parameters)
+        z = np.asarray(x, np.float64) if is_plain else as_read(self._plant, x, parameters)
         return self._session.filter_state(z) if self._session else z
+
+    def _take_parameters(self, check: ParameterCheck, z: Array, mask: Any) -> Array:
+        """After a jump, the session starts afresh from the reading, as far as that is in range."""
+        self._early_alarm = check.before_step(z, mask)
+        if check.advice:
+            self._warn_once("parameter", check.advice)
+        if np.any(has_jumped := self._early_alarm != ""):
+            assert self._session is not None
+            self._session.forget(has_jumped if z.ndim == 2 else None)
+        return check.within_ranges(z)
 
     def _new_session(self, batch_shape: tuple[int, ...]) -> Session:
         session = self.safety_filter.start(batch_shape)
@@ -272,6 +309,7 @@ class Shield:
         findings: Array,
         cost: float,
         reported: str,
+        of_parameters: str,
         may_have_saturated: bool,
         is_seen: bool,
     ) -> Verdict:
@@ -285,7 +323,7 @@ class Shield:
                 "the model does not describe, so it is not guaranteed. Only a filter proved "
                 "for it can be. From now on see info['guaranteed'].",
             )
-        alarm = self._snapshot.fault if self._snapshot else ""
+        alarm = (self._snapshot.fault if self._snapshot else "") or of_parameters
         if alarm or not is_seen:
             pass
         elif not np.isfinite(after).all():
@@ -368,9 +406,8 @@ class Shield:
             )
 
     def _report_alarm(self, verdict: Verdict) -> None:
-        message = (
-            f"The model does not hold, so this step is not guaranteed: {self.alarm}. Check the "
-            "model, the step's length and the disturbance bound (estimate_model_error measures it)."
+        message = f"The model does not hold, so this step is not guaranteed: {self.alarm}. " + (
+            _CHECK_PARAMETERS if "the parameter " in self.alarm else _CHECK_MODEL
         )
         if self.on_alarm == "raise":
             error = ModelMismatchError(message)

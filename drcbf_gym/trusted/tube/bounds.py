@@ -1,7 +1,9 @@
 """The expressions by which the verifier bounds a model's remainder and its constraints.
 
-Each program reads the parameters first, and z is x and then u. An uncertain parameter counts as a
-disturbance about the value that is given for it, whose column of h depends on z. The rate F
+Each program reads the parameters first, and z is x and then u. The parameters are the uncertain
+ones, the known ones, and then the low and the high end of the reach of each entry that is `Moving`.
+An uncertain parameter counts as a disturbance about the value that is given for it, whose column of
+h depends on z. Where the dynamics read a `Moving`, an uncertain one stands in for it. The rate F
 includes the mean disturbance, and for a system that is given by its step it is the change in a
 step.
 """
@@ -14,6 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import real_array
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.expressions.algebra import degree
@@ -62,8 +65,11 @@ class ModelBounds:
         half_ranges: Those of a box around the disturbances, unless `is_boxed`, and then of the
             uncertain parameters.
         middle: The value to give for each uncertain parameter, and then a typical known one.
+        uncertain: How many entries of the parameters are uncertain.
+        reaches: For each entry that is `Moving`, the two ends of its reach, as variables.
         order: The highest of the dynamics' Taylor models, or 0 if the programs serve instead.
         rate, constraints: F and each b, as expressions of `x`, `equations.u` and `parameters`.
+        in_motion: The same for the b within each constraint that `is_passive`.
     """
 
     def __init__(
@@ -89,16 +95,24 @@ class ModelBounds:
             mean = (region.low + region.high) / 2
             self.half_ranges = np.maximum(region.high - mean, mean - region.low) * (1 + 2.0**-50)
         self._n = n = len(system.states)
-        self.x, self.parameters, self.dt = equations.x[:n, :], equations.x[n:, :], dt
+        self.x, self.dt = equations.x[:n, :], dt
         self._h, self.rate = equations.h[:n, :count], equations.rate[:n, :]
         if mean.any():
             self.rate += self._h @ ca.DM(mean)
         if system.step:
             self.rate -= self.x
         self.constraints = ca.vertcat(*(b.symbolic(equations.x) for b in constraints))
+        self.is_passive = [b.in_motion is not None for b in constraints]
+        self.in_motion = ca.vertcat(
+            ca.SX(0, 1), *(b.in_motion.symbolic(equations.x) for b in constraints if b.in_motion)
+        )
         self._symbols = ca.vertcat(self.x, equations.u)
+        stand_ins, ranges = self._stand_ins_for_moving()
+        count_moving, ends = system.motions.count, np.hstack([ranges, ends_of(system.uncertain)])
+        reaches = ca.SX.sym("reach", 2 * count_moving)
+        self.parameters = ca.vertcat(stand_ins, equations.x[n:, :], reaches)
         self._z, self._given = variables(self._symbols.numel()), variables(self.parameters.numel())
-        ends = ends_of(system.uncertain)
+        self.uncertain = ends.shape[1]
         for j in range(ends.shape[1]):
             ends[:, j] = self._straightened(j, *ends[:, j])
         middle = ends.mean(axis=0)
@@ -106,6 +120,9 @@ class ModelBounds:
         self._disturbances, self._outer = self.half_ranges.tolist(), 0 if is_boxed else count
         self.half_ranges = np.append(self.half_ranges[: self._outer], halves)
         self.middle = np.append(middle, ends_of(system.parameters).mean(axis=0))
+        lows, highs = (self._given[len(self.middle) + at :] for at in (0, count_moving))
+        moving = [self._given[self.uncertain + i] for i in system.motions.place]
+        self.reaches = dict(zip(moving, map(Interval, lows, highs), strict=True))
         self._hidden = dict(zip(self._given, map(Interval.of, *ends.tolist()), strict=False))
         self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
         self._rates, self._spread = self._lower(self.rate), self._lower(self._h.T)
@@ -130,7 +147,8 @@ class ModelBounds:
             dynamics = record(centre + self._given, x + offsets + hidden, nodes)
         if self.tapes_constraints:
             states = self._z[: self._n]
-            constraints = record(self._given, states + hidden, self._lower(self.constraints))
+            read = [*states, *self.reaches, *hidden]
+            constraints = record(self._given, read, self._lower(self.constraints))
         return TapedModel(
             dynamics=dynamics,
             constraints=constraints,
@@ -147,7 +165,8 @@ class ModelBounds:
     def angles(self) -> np.ndarray:
         """The states that the model and the constraints read only up to whole turns."""
         x = self._z[: self._n]
-        nodes = motion.repeating(self.equations, x + self._given) + self._lower(self.constraints)
+        whole = x + variables(self.equations.x.numel() - self._n)
+        nodes = motion.repeating(self.equations, whole) + self._lower(self.constraints)
         return motion.periodic(nodes, x)
 
     @cached_property
@@ -214,21 +233,25 @@ class ModelBounds:
 
     @cached_property
     def lower_bounds(self) -> Program:
-        """From the two ends of a box of states to a lower bound on each b."""
+        """From the two ends of a box of states to a lower bound on each b, over the reaches."""
         low, high, nodes = variables(self._n), variables(self._n), self._lower(self.constraints)
         box = dict(zip(self._z, map(Interval, low, high), strict=False)) | self._hidden
         centre = [0.5 * (a + b) for a, b in zip(low, high, strict=True)]
+        # A maximum is bounded better through its two arguments, each by itself.
+        choices = [node.args if node.op == "max" else (node,) for node in nodes]
+        parts, known = [part for each in choices for part in each], self._known | self.reaches
         values, slopes, reach = _mean_value(
-            nodes, box, self._known, [*centre, *self._hidden], constant(1)
+            parts, box, known, [*centre, *self._hidden], constant(1)
         )
-        bounds = []
-        for plain, value, row in zip(
-            enclose(nodes, box | self._known), values, slopes, strict=True
+        bounds = {}
+        for part, plain, value, row in zip(
+            parts, enclose(parts, box | known), values, slopes, strict=True
         ):
             fall = sum((abs(a) * b for a, b in zip(row, reach, strict=True)), _ZERO)
             finer = (value - fall).low
-            bounds.append(select(is_finite(finer), maximum(plain.low, finer), plain.low))
-        return Program([*self._given, *low, *high], bounds)
+            bounds[part] = select(is_finite(finer), maximum(plain.low, finer), plain.low)
+        least = [maximum(bounds[each[0]], bounds[each[-1]]) for each in choices]
+        return Program([*self._given, *low, *high], least)
 
     @cached_property
     def _linear(self) -> list[Node]:
@@ -243,9 +266,29 @@ class ModelBounds:
             *(each for row in (*(r[:size] for r in rows), *spread) for each in row),
         ]
 
+    def _stand_ins_for_moving(self) -> tuple[ca.SX, Array]:
+        """Have the dynamics read new symbols in place of what moves. Returns those, and their
+        ranges.
+
+        The tube's proof lets an uncertain parameter vary within its range at any speed.
+        """
+        entries, domain = self.system.moving_entries, self.equations.system.domain
+        read = entries[self._read_by_dynamics(self.equations.x[entries.tolist(), :])].tolist()
+        stand_ins = ca.SX.sym("stand_in", len(read))
+        if not (read and domain):
+            return stand_ins, np.zeros((2, 0))
+        own = self.equations.x[read, :]
+        self.rate, self._h = ca.substitute([self.rate, self._h], [own], [stand_ins])
+        return stand_ins, np.array([domain.low[read], domain.high[read]])
+
     def _read_by_dynamics(self, symbols: ca.SX) -> np.ndarray:
         whole = ca.vertcat(self.rate, ca.vec(self._h))
         return np.array([ca.depends_on(whole, symbols[i]) for i in range(symbols.numel())], bool)
+
+    @property
+    def inputs(self) -> list[Node]:
+        """The variables for the parameters, and then for z."""
+        return self._given + self._z
 
     def _lower(self, expression: ca.SX) -> list[Node]:
         symbols = ca.vertcat(self._symbols, self.parameters)
@@ -254,11 +297,12 @@ class ModelBounds:
     def _straightened(self, j: int, low: float, high: float) -> tuple[float, float]:
         """A parameter's range. If the rate is affine in its reciprocal, that takes its place."""
         own, node = self.parameters[j], self._given[j]
-        rate, h, b = ca.substitute([self.rate, self._h, self.constraints], [own], [1 / own])
+        parts = [self.rate, self._h, self.constraints, self.in_motion]
+        rate, h, b, in_motion = ca.substitute(parts, [own], [1 / own])
         before, after = (max(degree(r, [node]) for r in self._lower(e)) for e in (self.rate, rate))
         if not (low > 0 and after <= 1 < before):
             return low, high
-        self.rate, self._h, self.constraints = rate, h, b
+        self.rate, self._h, self.constraints, self.in_motion = rate, h, b, in_motion
         return math.nextafter(1 / high, 0), math.nextafter(1 / low, math.inf)
 
 

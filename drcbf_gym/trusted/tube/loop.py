@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.model.moving import excess
 from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.native.dense import copy
 from drcbf_gym.trusted.native.jit import entry_point, inner
@@ -22,8 +23,10 @@ from drcbf_gym.trusted.tube.model import (
     CompiledModel,
     Frame,
     bound_constraints,
+    last_covered,
     nearest_input,
     new_frame,
+    set_reach,
 )
 from drcbf_gym.trusted.tube.plan import Plan, control, copy_plan, new_plan, row_at
 
@@ -34,7 +37,10 @@ class PlanLoop(Struct, is_mutable=True):
     is_proved: bool  # whether its proof still stands
 
     state: Vector  # the tube state, as it is measured
-    parameters: Vector
+    parameters: Vector  # as they are read now
+    premises: (
+        Vector  # the same, but with the readings of what moves from which the plan was verified
+    )
     is_seen: bool  # whether `state` is where the last step was seen to end
     next_carry: Vector
 
@@ -60,6 +66,7 @@ def new_loop(model: CompiledModel) -> PlanLoop:
         is_proved=False,
         state=np.zeros(model.size),
         parameters=model.typical_parameters.copy(),
+        premises=model.typical_parameters.copy(),
         is_seen=False,
         next_carry=np.zeros(model.carries),
     )
@@ -70,6 +77,7 @@ def store(model: CompiledModel, loop: PlanLoop, plan: Plan, state: Array) -> Non
     """For `offer` alone. The plan was verified from `state`, which may have another carry."""
     copy_plan(model, plan, 0, loop.plan)
     copy(state, loop.state)
+    copy(loop.parameters, loop.premises)
     loop.age, loop.is_proved = 0, True
 
 
@@ -80,7 +88,7 @@ def begin_step(model: CompiledModel, loops: PlanLoops, z: Array, mask: np.ndarra
         if mask[k]:
             loop = item(loops.rows, k)
             _take_state(model, loop, z[k])
-            _take_parameters(model, loops, loop, z[k, model.n :])
+            _take_parameters(model, loops, loop, z[k, model.first_known :])
             loop.is_proved &= _is_covered(model, loop)
 
 
@@ -111,15 +119,26 @@ def _take_state(model: CompiledModel, loop: PlanLoop, x: Array) -> None:
 
 @inner
 def _take_parameters(model: CompiledModel, loops: PlanLoops, loop: PlanLoop, values: Array) -> None:
-    """If only the constraints read what has changed, the tube stands, and is checked anew."""
-    has_changed = False
-    for i in range(model.uncertain, len(values)):
-        if values[i] != loop.parameters[i]:
-            has_changed, loop.parameters[i] = True, values[i]
-            loop.is_proved &= not model.moves_plant[i]
+    """A proof lapses if what moves has left the reach that it allowed for.
+
+    If only the constraints read another parameter that has changed, the tube stands, and is checked
+    anew.
+    """
+    motions, first, premises = model.motions, model.uncertain, loop.premises[model.uncertain :]
+    copy(values, loop.parameters[first:])
+    time, j, has_changed = loop.age * model.seconds, 0, False
+    for i in range(model.known):
+        if j < motions.count and motions.place[j] == i:
+            loop.is_proved &= excess(motions, premises, values, j, time, time) <= 0
+            j += 1
+        elif values[i] != premises[i]:
+            has_changed, premises[i] = True, values[i]
+            loop.is_proved &= not model.moves_plant[first + i]
     if has_changed and loop.is_proved:
-        copy(loop.parameters, loops.frame.parameters)
+        copy(loop.premises, loops.frame.parameters)
         for row in range(row_at(model, loop.plan, loop.age), loop.plan.steps + 1):
+            end = row + 1 if row < loop.plan.steps else last_covered(model)
+            set_reach(model, loops.frame.parameters, row, end)
             low, high = loop.plan.low[row], loop.plan.high[row]
             loop.is_proved &= bound_constraints(
                 model, loops.frame, low, high, loops.constraint_bounds

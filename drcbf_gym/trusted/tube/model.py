@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import not_negative, real_array, whole
 from drcbf_gym.trusted.errors import DesignError
+from drcbf_gym.trusted.model.moving import PROVED, Motions, reach
 from drcbf_gym.trusted.model.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.trusted.model.system import System, input_limits
 from drcbf_gym.trusted.native.jit import inner
@@ -36,6 +37,7 @@ class CompiledModel(Struct):
     switches: int  # as many, if the switching term's leading part has generators. Otherwise 0.
     constraints: int
     dt: float  # for a system that is given by its step, the number of substeps
+    seconds: float  # that a step lasts
     substeps: int  # 0 in continuous time
     is_map: bool  # whether there is just one, so that nothing lies between two samples
 
@@ -54,10 +56,13 @@ class CompiledModel(Struct):
     is_angle: Flags  # whether everything reads it only up to whole turns
 
     disturbance_bound: Vector  # the half-range of each disturbance
-    # For each entry of the parameters, uncertain ones first.
-    typical_parameters: Vector  # the middle of its range
+    # For each entry of the parameters, as bounds.py lays them out.
+    typical_parameters: Vector  # the middle of its range. `set_reach` writes the reaches.
     moves_plant: Flags  # whether the dynamics read it, and not only the constraints
     uncertain: int  # how many are uncertain
+    known: int  # and how many are known
+    first_known: int  # the place of those in the extended state
+    motions: Motions
 
     # The addresses of `ModelBounds`' programs. Where one is 0, `taped` serves instead.
     linearisation: int
@@ -113,6 +118,7 @@ def compile_model(
         switches=len(bounds.half_ranges) if horizon and not system.step else 0,
         constraints=bounds.constraints.numel(),
         dt=float(system.substeps) if system.step else bounds.dt,
+        seconds=bounds.dt,
         substeps=system.substeps if system.step else 0,
         is_map=bool(system.step) and system.substeps == 1,
         input_low=limits.low,
@@ -127,9 +133,12 @@ def compile_model(
         start_radius=noise_bound,
         is_angle=bounds.angles,
         disturbance_bound=bounds.half_ranges,
-        typical_parameters=bounds.middle,
+        typical_parameters=np.append(bounds.middle, np.zeros(2 * system.motions.count)),
         moves_plant=bounds.parameters_of_dynamics,
-        uncertain=sum(map(len, system.uncertain.values())),
+        uncertain=bounds.uncertain,
+        known=len(bounds.middle) - bounds.uncertain,
+        first_known=n + sum(map(len, system.uncertain.values())),
+        motions=system.motions,
         **_addresses(bounds, tuning.slices),
         taped=bounds.taped,
         steps=tuning.steps,
@@ -146,8 +155,11 @@ def compile_model(
 
 def one_piece(model: CompiledModel) -> CompiledModel:
     """The model whose step is one of this one's pieces."""
-    substeps = model.substeps // model.pieces
-    return model.replace(dt=model.dt / model.pieces, substeps=substeps, is_map=substeps == 1)
+    substeps, lengths = (
+        model.substeps // model.pieces,
+        np.divide([model.dt, model.seconds], model.pieces),
+    )
+    return model.replace(dt=lengths[0], seconds=lengths[1], substeps=substeps, is_map=substeps == 1)
 
 
 def _addresses(bounds: ModelBounds, slices: int) -> dict[str, int]:
@@ -224,7 +236,9 @@ class Frame(Struct):
 def new_frame(model: CompiledModel, length: int) -> Frame:
     parameters = model.typical_parameters
     work = taped.new_work(model.taped.constraints, 1, len(parameters))
-    return _frame_over(np.append(parameters, np.zeros(length)), len(parameters), work)
+    return _frame_over(
+        np.append(parameters, np.zeros(length + 2 * model.motions.count)), len(parameters), work
+    )
 
 
 def _frame_over(whole: Array, count: int, work: TapeWork) -> Frame:
@@ -240,16 +254,42 @@ def evaluate(program: int, frame: Frame, point: Array, results: Array) -> None:
 
 
 @inner
+def set_reach(model: CompiledModel, parameters: Array, start: float, end: float) -> None:
+    """Write what each `Moving` can reach, from `start` to `end` steps after its reading."""
+    motions, known = model.motions, parameters[model.uncertain :]
+    for j in range(motions.count):
+        low, high = reach(motions, known, j, start * model.seconds, end * model.seconds, PROVED)
+        known[model.known + j], known[model.known + motions.count + j] = low, high
+
+
+@inner
+def last_covered(model: CompiledModel) -> float:
+    """A step beyond which no plan's proof reaches."""
+    return model.steps + model.steps_at_rest + 1
+
+
+@inner
 def bound_constraints(
     model: CompiledModel, frame: Frame, low: Array, high: Array, bounds: Array
 ) -> bool:
-    """Write a lower bound on each b over a box of states. Returns whether none is negative."""
+    """Write a lower bound on each b over a box of states, and over the reaches in the frame.
+
+    Returns whether none is negative.
+    """
     if model.lower_bounds:
         for i in range(model.n):
             frame.rest[i], frame.rest[model.n + i] = low[i], high[i]
         run(model.lower_bounds, frame.whole, bounds)
     else:
-        taped.lower_bounds(model.taped, frame.constraint_work, frame.parameters, low, high, bounds)
+        count = model.motions.count
+        size, reaches = model.n + count, frame.parameters[model.uncertain + model.known :]
+        lows, highs = frame.rest[:size], frame.rest[size : 2 * size]
+        for i in range(size):
+            lows[i] = low[i] if i < model.n else reaches[i - model.n]
+            highs[i] = high[i] if i < model.n else reaches[count + i - model.n]
+        taped.lower_bounds(
+            model.taped, frame.constraint_work, frame.parameters, lows, highs, bounds
+        )
     holds = True
     for c in range(model.constraints):
         holds &= bounds[c] >= 0

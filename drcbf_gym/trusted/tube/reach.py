@@ -41,14 +41,13 @@ def _bound_steps(
     verifier: Verifier, plan: Plan, admits_euler: bool, steps: Array, boxes: Array
 ) -> None:
     model, step, tube = verifier.piece, verifier.step, verifier.tube
-    n, parameters = model.n, step.frame.parameters
+    n, parameters, first_input = model.n, step.frame.parameters, model.first_known + model.known
     for k in range(len(steps)):
         row = steps[k]
-        for i in range(model.uncertain, len(parameters)):
-            parameters[i] = row[n + i]
+        copy(row[model.first_known : first_input], parameters[model.uncertain :])
         one_step.set_parameters(step, parameters)
         for i in range(n + model.m):
-            step.point[i] = row[i if i < n else len(parameters) + i]
+            step.point[i] = row[i if i < n else first_input + i - n]
         copy(step.point, plan.reference[0])
         copy(step.point[:n], verifier.start)
         one_step.linearise(model, step, ROUGH)

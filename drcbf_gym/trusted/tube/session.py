@@ -83,7 +83,7 @@ class PlanSession(Session):
             loop = loops[k]
             loop.age, loop.is_proved, loop.is_seen = -1, False, True
             loop.state[:] = tube_state(model, z[k], self._idle)
-            loop.parameters[model.uncertain :] = z[k, model.n + model.uncertain :]
+            loop.parameters[model.uncertain :][: model.known] = z[k, model.first_known :]
         self._planner.start(model, self._loops, mask)
         is_proved = np.array([loop.is_proved for loop in loops], bool)
         return is_proved if self.batch_shape else bool(is_proved[0])

@@ -2,7 +2,7 @@
 
 The variables of the dynamics' tape are x, then the input's offsets δ along the axes N, and then the
 uncertain parameters. The input is u = cᵤ + Nᵀδ, and the tape reads cᵤ before the parameters. The
-constraints' tape has no input.
+constraints' tape has no input, and its x is followed by the entries that are `Moving`.
 """
 
 import math

@@ -21,7 +21,7 @@ from drcbf_gym.trusted.native.jit import inner, shaped, summing
 from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube import step as one_step
 from drcbf_gym.trusted.tube.exponential import FINE
-from drcbf_gym.trusted.tube.model import CompiledModel
+from drcbf_gym.trusted.tube.model import CompiledModel, last_covered, set_reach
 from drcbf_gym.trusted.tube.plan import Plan, last_row, nominal
 from drcbf_gym.trusted.tube.step import ROUNDING, Step, new_step
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED, Tube
@@ -121,6 +121,9 @@ def settle(model: CompiledModel, terminal: Terminal, tube: Tube, plan: Plan) -> 
         for i in range(size + model.commands):
             is_invariant &= terminal.bound[i] <= terminal.radius[i]
         if is_invariant:
+            set_reach(
+                model, step.frame.parameters, last + model.settling_steps, last_covered(model)
+            )
             is_safe = one_step.keeps_constraints(model, step, plan, last, model.settling_steps > 0)
             return VERIFIED if is_safe and is_within_limits else VIOLATED
     return UNBOUNDED

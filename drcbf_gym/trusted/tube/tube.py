@@ -18,7 +18,7 @@ from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube import step as one_step
 from drcbf_gym.trusted.tube.exponential import FINE, ROUGH
-from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints
+from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, set_reach
 from drcbf_gym.trusted.tube.plan import Plan, command, control, last_row, nominal, row_at
 from drcbf_gym.trusted.tube.step import Step
 from drcbf_gym.trusted.tube.zonotope import Reduction, new_reduction, remove_group
@@ -92,6 +92,8 @@ def follow(model: CompiledModel, tube: Tube, step: Step, plan: Plan, x: Array) -
             if not _advance(model, tube, step, plan, k, piece, now, after):
                 return UNBOUNDED
             is_repeat = piece > 0 or k > last_row(model, plan)
+            time = k * model.pieces + piece
+            set_reach(model, step.frame.parameters, time, time + (not model.is_map))
             is_safe = one_step.keeps_constraints(
                 model, step, plan, row_at(model, plan, k), is_repeat
             )
@@ -294,6 +296,7 @@ def _keeps_at_each_substep(model: CompiledModel, tube: Tube, step: Step, x: Arra
     for i in range(n):
         spread = model.start_radius[i] + one_step.ROUNDING * abs(x[i]) if model.noises else 0.0
         low[i], high[i] = x[i] - spread, x[i] + spread
+    set_reach(model, step.frame.parameters, 0, 1)
     for substep in range(model.substeps + 1):
         if not bound_constraints(model, step.frame, low, high, step.constraint_bounds):
             return False
