@@ -38,6 +38,7 @@ nav:
       - design.md
       - robots.md
       - imperfect.md
+      - moving.md
       - filter.md
       - extending.md
       - proving.md

@@ -50,7 +50,11 @@ class SafetyLayer(nn.Module):
     @property
     def _harmless(self) -> frozenset[Status]:
         """On an estimate, an action can meet every constraint from a state that is not safe."""
-        return frozenset() if self.safety.noise or self.safety.system.uncertain else SOLVED
+        return (
+            frozenset()
+            if self.safety.noise or self.safety.system.has_inexact_parameters
+            else SOLVED
+        )
 
     def forward(self, x: Tensor | ArrayLike, u: Tensor, parameters: Values = None) -> Tensor:
         """The filtered actions. The first that is only a best effort brings a `SafetyWarning`."""

@@ -103,7 +103,7 @@ class Run:
         if not self._in_episode:
             shield.reset(state, parameters=parameters)
             safety = shield.safety_filter
-            is_estimated = safety.noise or safety.system.uncertain
+            is_estimated = safety.noise or safety.system.has_inexact_parameters
             is_observed = safety.system.measured is not safety.system
             self._in_episode = bool(safety.remembers or is_estimated or is_observed)
         return shield(state, proposal, mask, parameters)

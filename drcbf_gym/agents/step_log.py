@@ -13,7 +13,7 @@ import numpy as np
 from drcbf_gym.envs.task import task_of
 from drcbf_gym.filters import Filter
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.model.parameters import joined
+from drcbf_gym.trusted.model.parameters import as_read
 from drcbf_gym.wrappers import measuring
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter
 from drcbf_gym.wrappers.single import adapter_in
@@ -150,7 +150,7 @@ class BatchLog:
 
 def least_constraint(safety: Filter, x: Array, parameters: Any) -> Array:
     """At one state, or at each of a batch."""
-    z = np.atleast_2d(joined(safety.system.measured, np.nan_to_num(x), parameters))
+    z = np.atleast_2d(as_read(safety.system.measured, np.nan_to_num(x), parameters))
     values = [measuring.least_constraint(safety, row) for row in z]
     return np.where(np.isfinite(x).all(axis=-1), values, np.nan)
 

@@ -28,7 +28,7 @@ from drcbf_gym.filters import Filter, SafetyFilter
 from drcbf_gym.loading import allow_local_imports, load_attribute
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import SafetyWarning
-from drcbf_gym.trusted.model.parameters import joined
+from drcbf_gym.trusted.model.parameters import as_read
 from drcbf_gym.wrappers import DRCBFWrapper, make_env
 from drcbf_gym.wrappers.factory import making
 from drcbf_gym.wrappers.measuring import least_constraint
@@ -167,11 +167,11 @@ class Constraints:
         def read_state() -> Array:
             x = np.array(state(env) if state else getattr(env.unwrapped, task.state), float)
             if not system.parameters:
-                return joined(system, x, None) if system.layout else x
+                return as_read(system, x, None) if system.layout else x
             own = (
                 parameters(env) if parameters else getattr(env.unwrapped, task.parameters or "", {})
             )
-            return joined(system, x, {k: v for k, v in own.items() if k in system.parameters})
+            return as_read(system, x, {k: v for k, v in own.items() if k in system.parameters})
 
         return cls(safety, read_state)
 

@@ -13,6 +13,27 @@ class Fault(NamedTuple):
 
 
 FAULTS = {
+    "a reach that lags a step behind": Fault(
+        "trusted/tube/tube.py", "time + (not model.is_map))", "time)", "safety/test_moving.py"
+    ),
+    "a rest that is safe only at first": Fault(
+        "trusted/tube/terminal.py", "last_covered(model)", "last + 1", "safety/test_moving.py"
+    ),
+    "a reach with no noise": Fault(
+        "trusted/model/moving.py", "reading + noise + ", "reading + ", "safety/test_moving.py"
+    ),
+    "a proof that outlives a jump": Fault(
+        "trusted/tube/loop.py",
+        "j, time, time) <= 0",
+        "j, time, time) <= 9e9",
+        "safety/test_moving.py",
+    ),
+    "a barrier that takes what moves to stand still": Fault(
+        "trusted/model/system.py",
+        "system.motions.count and not system.step",
+        "False",
+        "safety/test_moving.py",
+    ),
     "a reach box from the estimate alone": Fault(
         "trusted/barrier/constraints.py",
         "self._pieces, self._start)",

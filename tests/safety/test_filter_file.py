@@ -129,7 +129,7 @@ def document():
         (lambda: b"[" * 100_000, "is damaged"),
         (lambda: pickle.dumps(print), "is damaged"),
         (lambda: saved().replace(b'"dt":0.1', b'"dt":0.2'), "fails its checksum"),
-        (lambda: saved().replace(b'"format":1', b'"format":2'), "format 2.*Upgrade"),
+        (lambda: saved().replace(b'"format":2', b'"format":3'), "format 3.*Upgrade"),
         (lambda: b'{"format": 1, "kind": "train"}', "not a filter file"),
         (lambda: saved() + b" " * filter_file.MOST_BYTES, "more than 32 MiB"),
     ],

@@ -26,9 +26,11 @@ from drcbf_gym import (
 )
 from drcbf_gym.evaluation import evaluate
 from drcbf_gym.trusted.model.moving import find_excesses
+from drcbf_gym.trusted.tube.tube import VERIFIED
 from drcbf_gym.wrappers import DRCBFVectorWrapper, DRCBFWrapper, SafetyWarning
 from scripts.fuzzer.worlds import check_world, worlds
 from scripts.testbed.moving import LEAD, ROAD, WALKER, Following, Mover, World, guard
+from scripts.testbed.tubes import verified
 
 NOISE = Bounds([-0.01, -0.004], [0.01, 0.004])
 NOISY_LEAD = Moving(ROAD, LEAD.speed, LEAD.acceleration, noise=0.05, rate_noise=0.1)
@@ -92,6 +94,21 @@ def test_the_reach_holds_every_motion_and_no_more(declared, rate, moves, errors)
         fastest = Mover(declared, 3, rate)
         fastest.advance(fastest.extreme(sign), elapsed)
         assert excess(fastest, elapsed) <= 0 < excess(fastest, elapsed, sign * 0.01)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.5])
+def test_the_verifier_takes_each_step_with_the_reach_at_its_end(dt):
+    """The cart keeps its speed of 1 for two steps, and then stops within one."""
+    system, plan = World(WALKER).system(), [[0, 1], [dt, 1], [2 * dt, 1], [2.5 * dt, 0]]
+    inputs, gains = [[0], [0], [-1 / dt], [0]], [[[0, 0]]] * 3 + [[[-0.5, -1.5]]]
+    system = system.replace(inputs=Bounds([-20], [20]))
+    for b, least in (
+        (unless_at_rest(PLAN.gap, lambda x: x[1]), 2.5 * dt + 0.5 * 3 * dt),
+        (PLAN.gap, np.inf),  # at rest, the walker gets everywhere
+    ):
+        for lead in (min(least, 900) - 0.01, least + 0.2 * dt)[: 1 + (least < np.inf)]:
+            tube = verified(system, dt, plan[0], plan, inputs, gains, b, typical_parameters=[lead])
+            assert (tube.outcome == VERIFIED) == (lead > least)
 
 
 def test_a_lead_that_drives_on_is_followed_at_its_own_speed():

@@ -145,7 +145,7 @@ def test_the_forecast_holds_a_fine_simulation(name, size):
                 assert (low <= x).all() and (x <= high).all()
         assert forecast.is_valid
         worst = max(
-            worst, (np.abs(forecast.estimate[0, :2] - x) / estimator.belief.error.high).max()
+            worst, (np.abs(forecast.estimate[0, :2] - x) / estimator.belief.error.high[:2]).max()
         )
     assert (0.01 if "friction" in name else 0.15) < worst <= 1  # a jump is bounded roughly
 

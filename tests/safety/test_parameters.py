@@ -59,6 +59,7 @@ def test_values_for_a_filter_that_takes_none_are_an_error():
         guarded("barrier", "exact")([2, 0], [0], {"mass": 1})
 
 
+@pytest.mark.filterwarnings("ignore:The parameter 'wall' keeps changing")
 @pytest.mark.parametrize("case", ["known", "all"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_change_keeps_the_guarantee_unless_it_puts_the_state_outside(kind, case):

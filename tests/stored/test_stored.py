@@ -61,6 +61,16 @@ def test_a_filter_file_of_format_1_gives_the_answers_that_it_gave(name):
     assert_answers(load_filter(HERE / "filter-format-1" / f"{name}.json"), name)
 
 
+@pytest.mark.parametrize("name", names(HERE / "filter-format-2"))
+def test_a_filter_file_of_format_2_still_allows_for_what_moves(name):
+    safety = load_filter(HERE / "filter-format-2" / f"{name}.json")
+    is_passive = safety.constraint_functions[0][1].in_motion is not None
+    assert is_passive == (name == "passive") and safety.system.parameters["lead"].speed.high > 0
+    rate = {} if is_passive else {"lead_rate": 0}
+    assert safety.contains([0, 2], {"lead": 6} | rate)
+    assert not safety.contains([0, 2], {"lead": 0.55} | rate)
+
+
 @pytest.mark.parametrize("name", names(FIRST / "episodes"))
 def test_a_saved_episode_replays(name):
     path = FIRST / "episodes" / f"{name}.npz"
