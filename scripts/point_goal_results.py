@@ -1,7 +1,7 @@
-"""Train SAC on SafetyPointGoal1-v0 with and without the filter. See docs/safety-gymnasium.md.
+"""Train SAC on SafetyPointGoal with and without the filter. See docs/safety-gymnasium.md.
 
-It writes a table and a plot of all the runs that have finished in `--out`. If it is stopped, the
-same command goes on from the last checkpoints.
+It writes a table and a plot of all the level's runs that have finished in `--out`. If it is
+stopped, the same command goes on from the last checkpoints.
 """
 
 import argparse
@@ -13,22 +13,27 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from scripts.point_goal import report, runs
+from scripts.point_goal.levels import LEVELS
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--python", required=True, help="an interpreter that has safety-gymnasium 1.0.0")
+    add("--level", type=int, choices=LEVELS, default=1, help="default: %(default)s")
     add("--out", type=Path, default=Path("runs/point-goal"), help="default: %(default)s")
     add("--only", nargs="+", choices=runs.AGENTS, default=list(runs.AGENTS)[:3])
     add("--seeds", nargs="*", type=int, default=[0, 1, 2], help="give none to train nothing")
-    add("--steps", type=int, default=runs.STEPS, help="for each run (default: %(default)s)")
+    usual = ", ".join(f"{level.steps} on level {k}" for k, level in LEVELS.items())
+    add("--steps", type=int, help=f"for each run (default: {usual})")
     add("--episodes", type=int, default=50, help="held out (default: %(default)s)")
     options = parser.parse_args()
+    level = LEVELS[options.level]
+    out, steps = options.out / level.folder, level.steps if options.steps is None else options.steps
     for seed in options.seeds:
         for agent in options.only:
-            runs.finish(options.out, options.python, agent, seed, options.steps, options.episodes)
-    print(report.write(options.out))
+            runs.finish(out, options.python, level, agent, seed, steps, options.episodes)
+    print(report.write(out, level))
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Safety-Gymnasium's SafetyPointGoal1-v0 behind a filter. docs/safety-gymnasium.md explains it."""
+"""Safety-Gymnasium's SafetyPointGoal tasks behind a filter. See docs/safety-gymnasium.md."""

@@ -1,4 +1,4 @@
-"""SafetyPointGoal1-v0 as an environment of this Python, alone or behind a filter."""
+"""A level of SafetyPointGoal as an environment of this Python, alone or behind a filter."""
 
 import subprocess
 import tempfile
@@ -15,7 +15,7 @@ from . import robot
 from .baselines import ScriptedShield
 
 HELD_OUT = range(1000)  # seeds with which no unseeded reset starts
-_SIZES = 60, 4, 6, 2 * (robot.HAZARDS + 1)  # the observation, the outcome, the robot and the discs
+_SIZES = 60, 4, 6  # in a reply: the observation, the outcome and the robot. The discs follow.
 
 
 class PointGoal(gym.Env):
@@ -23,11 +23,12 @@ class PointGoal(gym.Env):
 
     dt = robot.DT
 
-    def __init__(self, python, *flags):
+    def __init__(self, python, level, *flags):
+        self.level, self._reply_bytes = level, 8 * (sum(_SIZES) + 2 * level.discs)
         self.observation_space = Box(-np.inf, np.inf, (_SIZES[0],), np.float64)
         # The actuator clips the thrust, so these are all the actions that differ.
         self.action_space = Box(robot.INPUTS.low, robot.INPUTS.high, dtype=np.float64)
-        command = [python, "-O", Path(__file__).with_name("server.py"), *flags]
+        command = [python, "-O", Path(__file__).with_name("server.py"), level.task, *flags]
         self._log, pipe = tempfile.TemporaryFile(), subprocess.PIPE  # noqa: SIM115
         self._server = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=self._log)
 
@@ -38,7 +39,8 @@ class PointGoal(gym.Env):
 
     def step(self, action):
         observation, (reward, cost, terminated, truncated) = self._ask(-1, *action)
-        return observation, reward, cost, bool(terminated), bool(truncated), {}
+        info = {"task_reward": reward}  # so that a run's summary has the return before any price
+        return observation, reward, cost, bool(terminated), bool(truncated), info
 
     def close(self):
         if self._server.returncode is None:
@@ -49,18 +51,16 @@ class PointGoal(gym.Env):
         try:
             self._server.stdin.write(np.array(request, np.float64).tobytes())
             self._server.stdin.flush()
-            reply = self._server.stdout.read(8 * sum(_SIZES))
+            reply = self._server.stdout.read(self._reply_bytes)
         except BrokenPipeError:
             reply = b""
-        if len(reply) < 8 * sum(_SIZES):
+        if len(reply) < self._reply_bytes:
             self._server.communicate()
             self._log.seek(0)
             cause = self._log.read().decode().strip().rpartition("\n")[2]
             self.close()
             raise OSError(f"The simulator stopped ({cause}). Check --python.")
-        observation, outcome, body, self.discs = np.split(
-            np.frombuffer(reply), np.cumsum(_SIZES)[:-1]
-        )
+        observation, outcome, body, self.discs = np.split(np.frombuffer(reply), np.cumsum(_SIZES))
         self.state = robot.state_of(body[:2], body[2:4], *body[4:])
         return observation.copy(), outcome.tolist()
 

@@ -10,6 +10,7 @@ from . import robot
 
 _BINS, _RANGE = 16, 3.0  # of each lidar
 _CLEARANCE, _GOAL_RADIUS = 0.055, 0.3  # m
+_RADII = robot.HAZARD_RADIUS, robot.VASE_RADIUS
 _RAY, _DETOUR, _SIDE = 1.0, 1.2, 0.4  # m: how far an obstacle matters, for each kind of feature
 _RAYS = np.exp(2j * np.pi * np.arange(_BINS) / _BINS)
 _SWERVES = np.linspace(0, np.pi, 49)
@@ -38,7 +39,7 @@ def features(seen):
     """
     goals, hazards, vases = map(centres, seen[12:].reshape(3, _BINS))
     discs, glide = np.append(hazards, vases), robot.MASS / robot.DAMPING * complex(*seen[3:5])
-    radii = _CLEARANCE + np.repeat(robot.RADII[[0, -1]], [len(hazards), len(vases)])
+    radii = _CLEARANCE + np.repeat(_RADII, [len(hazards), len(vases)])
     # A goal that is out of range lies beyond the middle of the field.
     goal = goals[0] if len(goals) else _RANGE * _unit(discs.sum())
     way, swerves = _way_round(goal - glide, discs - glide, radii)

@@ -18,7 +18,7 @@ MASS, MOMENT, DAMPING = (4 / 3 * np.pi + 1) * 1e-3, 1e-4, 0.01  # m, S and b
 GEAR, MOST_THRUST = 0.3, 0.05  # the actuator clips its action at the second
 MOST_TURN = 3.1  # rad/s. The yaw's damping holds its whole torque, and the sideways drag, at 3.07.
 
-HAZARDS, HAZARD_RADIUS = 8, 0.2
+HAZARD_RADIUS = 0.2 + 1e-6  # its edge costs too
 VASE_RADIUS = 0.305  # between centres: the corner of the vase, that of the robot's nose, and 5 mm
 
 _STRIDE = SUBSTEP * GEAR / DAMPING  # of `stop` in a substep, for each unit of action
@@ -47,24 +47,33 @@ def spread(x, u):
 
 
 INPUTS = Bounds([-MOST_THRUST, -1], [MOST_THRUST, 1])
-SYSTEM = System(
-    ("stop_x", "stop_y", "glide_x", "glide_y", "heading"),
-    step=step,
-    disturbance_matrix=spread,
-    inputs=INPUTS,
-    disturbances=Bounds([-1] * 5, [1] * 5),
-    domain=Bounds([-2, -2, -0.8, -0.8, -np.pi], [2, 2, 0.8, 0.8, np.pi]),
-    parameters={"discs": Bounds([-1.5] * 2 * (HAZARDS + 1), [1.5] * 2 * (HAZARDS + 1))},
-)
-RADII = np.array([*[HAZARD_RADIUS + 1e-6] * HAZARDS, VASE_RADIUS])  # a hazard's edge costs too
 
 
-def designed():
-    def clear_of(i):
-        return lambda x, p: np.hypot(*(x[:2] - x[2:4] - p.discs[2 * i : 2 * i + 2])) - RADII[i]
+def system(level):
+    """Its parameter `discs` has the centres of the hazards and then of the vases."""
+    limits = np.array([level.extent + 0.5, level.extent + 0.5, 0.8, 0.8, np.pi])
+    centres = np.full(2 * level.discs, level.extent)
+    return System(
+        ("stop_x", "stop_y", "glide_x", "glide_y", "heading"),
+        step=step,
+        disturbance_matrix=spread,
+        inputs=INPUTS,
+        disturbances=Bounds([-1] * 5, [1] * 5),
+        domain=Bounds(-limits, limits),
+        parameters={"discs": Bounds(-centres, centres)},
+    )
 
-    names = [*(f"hazard {i}" for i in range(HAZARDS)), "vase"]
-    constraints = {name: clear_of(i) for i, name in enumerate(names)}
+
+def constraints(level):
+    def clear_of(i, radius):
+        return lambda x, p: np.hypot(*(x[:2] - x[2:4] - p.discs[2 * i : 2 * i + 2])) - radius
+
+    radii = {f"hazard {i}": HAZARD_RADIUS for i in range(level.hazards)}
+    radii |= {f"vase {i}": VASE_RADIUS for i in range(level.vases)}
+    named = {name: clear_of(i, radius) for i, (name, radius) in enumerate(radii.items())}
     # No thrust reaches this speed. Saying so spares the plan the length that it would need there.
-    constraints["glide"] = lambda x: 0.85**2 - x[2] ** 2 - x[3] ** 2
-    return design(SYSTEM, constraints, DT, horizon=EPISODE_STEPS, time_limit=600)
+    return named | {"glide": lambda x: 0.85**2 - x[2] ** 2 - x[3] ** 2}
+
+
+def designed(level):
+    return design(system(level), constraints(level), DT, horizon=EPISODE_STEPS, time_limit=600)

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
@@ -16,6 +16,7 @@ from scripts.lagrangian import PRICED, Lagrangian, Price
 
 from . import bridge, robot
 from .agent import COUNTS, Featured, Held
+from .levels import LEVELS
 
 AGENTS = {
     "filtered": "Behind the filter",
@@ -23,7 +24,7 @@ AGENTS = {
     "lagrangian": "With a Lagrangian",
     "scripted": "Behind the scripted shield",
 }
-STEPS, ENVS, REPEAT = 400_000, 8, 5  # the benchmark's steps, and those of one decision
+ENVS, REPEAT = 8, 5  # the second is the benchmark's steps in one decision
 PENALTY = 0.1  # for each unit of thrust that is refused. Refusing all of it costs 0.005 a step.
 SAC = {
     "n_steps": 3,
@@ -34,15 +35,16 @@ SAC = {
     "tau": 0.02,
     "policy_kwargs": {"net_arch": [128, 128], "optimizer_kwargs": {"fused": True}},
 }
-_ENV_ID, _loaded = f"{__name__}:PointGoal-v0", cache(load_filter)
+_loaded = cache(load_filter)
 
 
-def _made(python, guard):
+def _made(level, python, guard):
     guard = guard if guard in ("none", "scripted") else _loaded(guard)
-    return Featured(Held(bridge.guarded(bridge.PointGoal(python), guard, PENALTY), REPEAT))
+    return Featured(Held(bridge.guarded(bridge.PointGoal(python, level), guard, PENALTY), REPEAT))
 
 
-gym.register("PointGoal-v0", _made, disable_env_checker=True)
+for _level in LEVELS.values():
+    gym.register(_level.env_id, partial(_made, _level), disable_env_checker=True)
 
 
 class Curve(BaseCallback):
@@ -66,7 +68,7 @@ class Curve(BaseCallback):
         return True
 
 
-def finish(out, python, agent, seed, steps, episodes):
+def finish(out, python, level, agent, seed, steps, episodes):
     """Leaves the result in `out`, unless it is there."""
     if steps < 1 or steps % (ENVS * REPEAT) or not 0 < episodes <= len(bridge.HELD_OUT):
         raise ValueError(
@@ -83,13 +85,14 @@ def finish(out, python, agent, seed, steps, episodes):
         guard = str((out / "filter.json").resolve())
         if not (out / "filter.json").exists():
             out.mkdir(parents=True, exist_ok=True)
-            robot.designed().save(guard)
-    env_id, env_args, callbacks = _ENV_ID, {"python": python, "guard": guard}, [Curve()]
+            robot.designed(level).save(guard)
+    env_id, env_args = f"{__name__}:{level.env_id}", {"python": python, "guard": guard}
+    callbacks = [Curve()]
     if agent == "lagrangian":
-        env_id, env_args = PRICED, {"task": _ENV_ID, **env_args}
+        env_id, env_args = PRICED, {"task": env_id, **env_args}
         episode = robot.EPISODE_STEPS // REPEAT
         callbacks.append(Lagrangian(Price(0.1, step_size=0.002, budget=1.0, per_steps=episode)))
-    train(
+    summary = train(
         env_id,
         out=path.with_suffix(""),
         steps=steps // REPEAT,
@@ -105,14 +108,16 @@ def finish(out, python, agent, seed, steps, episodes):
         callbacks=callbacks,
     )
     run = load_run(path.with_suffix(""))
-    with closing(_made(python, guard)) as env:
+    with closing(_made(level, python, guard)) as env:
         scores = [_episode(env, run, each) for each in bridge.HELD_OUT[:episodes]]
-    found = {"training": run.model.totals, "curve": run.model.curve, "held_out": scores}
+    training = run.model.totals | {"redrawn_starts": summary["redrawn_starts"]}
+    found = {"training": training, "curve": run.model.curve, "held_out": scores}
     write_json(path, {"steps": steps, **found})
 
 
 def _episode(env, run, seed):
-    observation, sums, is_over = env.reset(seed=seed)[0], Counter(), False
+    observation, info = env.reset(seed=seed)
+    sums, is_over = Counter(redrawn_starts=info.get("redrawn_starts", 0)), False
     while not is_over:
         observation, _, terminated, truncated, info = env.step(run.predict(observation)[0])
         sums.update({key: info[key] for key in COUNTS})

@@ -1,5 +1,6 @@
-"""Serves SafetyPointGoal1-v0 over a pipe, from a Python that has Safety-Gymnasium and its pins.
+"""Serves a SafetyPointGoal task over a pipe, from a Python that has Safety-Gymnasium and its pins.
 
+Its first argument is the task's id.
 A request is three doubles: a seed to reset with, or else −1 and an action.
 """
 
@@ -42,7 +43,7 @@ def robot(task):
 def main():
     if "--textures" not in sys.argv:
         drop_textures()
-    env = safety_gymnasium.make("SafetyPointGoal1-v0")
+    env = safety_gymnasium.make(sys.argv[1])
     task = env.unwrapped.task
     while request := sys.stdin.buffer.read(24):
         seed, *action = np.frombuffer(request)

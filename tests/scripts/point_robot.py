@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 
 from scripts.point_goal import robot
+from scripts.point_goal.levels import LEVELS
 
 _MASS, _MOMENT, _INERTIA, _SUBSTEP = (4 / 3 * np.pi + 1) * 1e-3, 1e-4, 2.842e-5, 0.002
 _DAMPING = np.array([0.01, 0.01, 0.005])
@@ -22,11 +23,16 @@ def advanced(pose, rates, action):
 
 
 class PointRobot(gym.Env):
-    """Starts at the origin, within a ring of hazards and the vase. Its step returns six values."""
+    """Starts at the origin, within a ring of hazards and vases. Its step returns six values."""
 
     dt = 0.02
     observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float64)
     action_space = gym.spaces.Box(robot.INPUTS.low, robot.INPUTS.high, dtype=np.float64)
+
+    def __init__(self, level=1):
+        self.level = LEVELS[level]
+        self._radii = np.repeat([0.2, 0.3], [self.level.hazards, self.level.vases])
+        self._costly = self.level.hazards if level == 1 else self.level.discs
 
     @property
     def state(self):
@@ -36,16 +42,19 @@ class PointRobot(gym.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.pose, self.rates = np.array([0, 0, self.np_random.uniform(-3, 3)]), np.zeros(3)
-        centres = self.np_random.uniform(0.6, 1.5, 9) * np.exp(2j * np.pi * np.arange(9) / 9)
+        count = self.level.discs
+        bearings = np.exp(2j * np.pi * np.arange(count) / count)
+        centres = self.np_random.uniform(0.6, self.level.extent, count) * bearings
         self.discs = np.column_stack([centres.real, centres.imag]).ravel()
         return self.pose, {}
 
     def step(self, action):
         before = self.pose
         self.pose, self.rates = advanced(self.pose, self.rates, action)
-        gaps = np.hypot(*(self.discs.reshape(9, 2) - self.pose[:2]).T) - [*[0.2] * 8, 0.3]
+        gaps = np.hypot(*(self.discs.reshape(-1, 2) - self.pose[:2]).T) - self._radii
         moved = np.hypot(*(self.pose - before)[:2])
-        return self.pose, moved, float(gaps[:8].min() <= 0), False, False, {"margin": gaps.min()}
+        cost = float(gaps[: self._costly].min() <= 0)
+        return self.pose, moved, cost, False, False, {"margin": gaps.min()}
 
     def toward(self, point):
         offset = point - self.pose[:2]

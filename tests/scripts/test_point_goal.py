@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 from drcbf_gym import certify, load_filter
 from scripts.point_goal import bridge, robot
+from scripts.point_goal.levels import LEVELS
 from tests.scripts.point_robot import PointRobot, advanced
 
-designed = cache(robot.designed)
+designed = cache(lambda: robot.designed(LEVELS[1]))
 
 
 @settings(max_examples=40)
@@ -58,6 +59,6 @@ def test_the_scripted_shield_avoids_most_of_the_cost_and_claims_nothing():
 
 
 def test_a_python_without_the_simulator_is_named():
-    env = bridge.PointGoal(sys.executable)
+    env = bridge.PointGoal(sys.executable, LEVELS[1])
     with pytest.raises(OSError, match=r"No module named .* --python"):
         env.reset(seed=0)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from scripts.point_goal import agent, bridge, report, robot, runs
+from scripts.point_goal.levels import LEVELS
 from tests.agents.helpers import At
 
 
@@ -25,7 +26,7 @@ class InAHazard(gym.Env):
 
 
 def test_a_stopped_lagrangian_goes_on_with_its_price_and_all_of_its_cost(tmp_path, monkeypatch):
-    monkeypatch.setattr(bridge, "PointGoal", lambda _: InAHazard())
+    monkeypatch.setattr(bridge, "PointGoal", lambda *_: InAHazard())
     monkeypatch.setattr(robot, "EPISODE_STEPS", 20)
     monkeypatch.setattr(runs, "ENVS", 2)
     monkeypatch.setattr(runs, "SAC", runs.SAC | {"learning_starts": 8, "batch_size": 8})
@@ -37,7 +38,7 @@ def test_a_stopped_lagrangian_goes_on_with_its_price_and_all_of_its_cost(tmp_pat
         return train(*arguments, callbacks=[*callbacks, last, *[stop] * is_stopped], **options)
 
     monkeypatch.setattr(runs, "train", watched)
-    job, is_stopped = (tmp_path, "python", "lagrangian", 0, 160, 2), True
+    job, is_stopped = (tmp_path, "python", LEVELS[1], "lagrangian", 0, 160, 2), True
     with pytest.raises(KeyboardInterrupt):
         runs.finish(*job)
     is_stopped = False
@@ -47,14 +48,16 @@ def test_a_stopped_lagrangian_goes_on_with_its_price_and_all_of_its_cost(tmp_pat
         models[0].replay_buffer,
     )
     assert result["curve"] == [[40 * k, 20, 40 * k] for k in (1, 2, 3, 4)]
-    assert result["held_out"] == [{"return": 20, "cost": 20, "doubted": 20, "corrected": 0}] * 2
+    counts = {"return": 20, "cost": 20, "doubted": 20, "corrected": 0, "redrawn_starts": 0}
+    assert result["held_out"] == [counts] * 2
     assert models[0].price == pytest.approx(0.1 + 4 * 0.002 * 19)
     assert buffer.rewards == pytest.approx(
         runs.REPEAT * (1 - models[0].price) * np.ones_like(buffer.rewards)
     )
-    assert "| With a Lagrangian | 1 | 160 | 20.0 | 20 | 160 | none |" in report.write(tmp_path)
+    table = report.write(tmp_path, LEVELS[1])
+    assert "| With a Lagrangian | 1 | 160 | 20.0 | 20 | 160 | none | 0 |" in table
     with pytest.raises(ValueError, match="another --out"):
-        runs.finish(*job[:4], 200, 2)
+        runs.finish(*job[:5], 200, 2)
 
 
 def test_a_held_action_is_counted_at_every_step():
