@@ -1,14 +1,18 @@
 """Between an environment's actions and its model's inputs."""
 
+import math
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete
 from numpy.typing import ArrayLike
 
 from drcbf_gym.filters import Bounds
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.model.sets import magnitudes
 from drcbf_gym.trusted.native.jit import MATRIX_IN, VECTOR_IN, VECTOR_OUT, entry_point
+
+DISCRETE_SPACES = (Discrete, MultiDiscrete, MultiBinary)
 
 
 class ActionMap:
@@ -23,7 +27,7 @@ class ActionMap:
     """
 
     farthest = np.inf  # the most that a correction counts for
-    idle = 0  # an action that is sure to have an input
+    idle: Any = 0  # an action that is sure to have an input
 
     def __init__(self, space: Any, limits: Bounds, rest: ArrayLike | None = None) -> None:
         self.shape, self.dtype = space.shape, space.dtype
@@ -72,37 +76,74 @@ class ActionMap:
 
 
 class DiscreteMap(ActionMap):
-    """For a Discrete space, whose action i applies row i of `inputs`."""
+    """For one of the `DISCRETE_SPACES`, whose i-th action applies row i of `inputs`.
+
+    Attributes:
+        actions: All the actions, as `listed` orders them.
+        sizes: How many values each entry of an action has.
+        no_action: A number that no entry of an action can be.
+    """
 
     farthest = 1.0
 
     def __init__(self, space: Any, inputs: Array, limits: Bounds) -> None:
-        self.shape, self.dtype, self._first = (), space.dtype, int(space.start)
-        self.idle = self._first
-        self._inputs, self.reachable, self.rounding = inputs, limits, np.zeros(len(limits))
+        self.shape, self.dtype, self.inputs = space.shape, space.dtype, inputs
+        self.reachable, self.rounding = limits, np.zeros(len(limits))
+        self._first, self.sizes = _ranges(space)
+        if len(inputs) != (count := math.prod(self.sizes)):
+            order = ", in the order of itertools.product" if self.shape else ""
+            raise ValueError(
+                f"The action space is {space}, but `actions` has {len(inputs)} rows. Give the "
+                f"input of each of its {count} actions{order}."
+            )
+        self.actions = listed(space)
+        self.idle, self.no_action = self.actions[0], min(int(self._first.min()), 0) - 1
 
     def checked(self, actions: Any, *batch: int) -> Any:
-        given, first = np.asarray(actions), self._first
-        if given.shape != batch:
-            raise ValueError(f"The action has shape {given.shape}. Pass shape {batch}.")
-        if (
-            given.dtype.kind not in "iuf"
-            or not np.isin(given, first + np.arange(len(self._inputs))).all()
-        ):
+        given = np.asarray(actions)
+        if given.shape != batch + self.shape:
             raise ValueError(
-                f"The action is {actions!r:.80}. Pass a whole number from {first} to "
-                f"{first + len(self._inputs) - 1}."
+                f"The action has shape {given.shape}. Pass shape {batch + self.shape}."
+            )
+        first, last = self.actions[0], self.actions[-1]
+        if given.dtype.kind not in "iuf" + "b" * bool(self.shape) or not np.all(
+            (first <= given) & (given <= last) & (np.round(given) == given)
+        ):
+            numbers = "whole numbers" if self.shape else "a whole number"
+            raise ValueError(
+                f"The action is {actions!r:.80}. Pass {numbers} from {first} to {last}."
             )
         return given.astype(self.dtype)[()]
 
+    def rows_of(self, actions: np.ndarray) -> np.ndarray:
+        """Flat: the place in `inputs` of one action, or of each of several."""
+        entries = np.asarray(actions, np.int64).reshape(-1, len(self.sizes)) - self._first
+        return np.ravel_multi_index(tuple(entries.T), self.sizes)
+
+    def nearest_rows(self, inputs: Array) -> np.ndarray:
+        rows = np.reshape(inputs, (-1, 1, self.inputs.shape[1]))
+        return np.abs(rows - self.inputs).sum(axis=2).argmin(axis=1)
+
     def to_inputs(self, actions: np.ndarray) -> Array:
-        return self._inputs[np.ravel(actions) - self._first].ravel()
+        return self.inputs[self.rows_of(actions)].ravel()
 
     def to_actions(self, inputs: Array) -> np.ndarray:
-        rows = np.reshape(inputs, (-1, 1, self._inputs.shape[1]))
-        return (self._first + np.abs(rows - self._inputs).sum(axis=2).argmin(axis=1)).astype(
-            self.dtype
-        )
+        return self.actions[self.nearest_rows(inputs)].ravel()
+
+
+def listed(space: Any) -> np.ndarray:
+    """Each action of a discrete space. An action's last entry changes fastest."""
+    first, sizes = _ranges(space)
+    entries = first + np.indices(sizes).reshape(len(sizes), -1).T
+    return entries.reshape(-1, *space.shape).astype(space.dtype)
+
+
+def _ranges(space: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    """For each entry of an action, its least value and its number of values."""
+    if isinstance(space, MultiBinary):
+        space = MultiDiscrete(np.full(space.shape, 2))
+    sizes = space.n if isinstance(space, Discrete) else space.nvec
+    return np.ravel(space.start).astype(np.int64), tuple(np.ravel(sizes).tolist())
 
 
 def _mapped(table: Array, values: Any) -> Array:

@@ -8,8 +8,11 @@ import zipfile
 from pathlib import Path
 from typing import Any, Protocol
 
+from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete
+
 from drcbf_gym import agents
 from drcbf_gym.agents import archive
+from drcbf_gym.envs.action_map import listed
 from drcbf_gym.envs.task import OWN_FILTER
 from drcbf_gym.evaluation.adversary import Adversary
 from drcbf_gym.evaluation.environment import NO_FILTER, REFERENCE, EnvUnderTest, name_of
@@ -64,7 +67,10 @@ class Policy:
         given = self._given
         if self.is_adversary:
             spaces = [tested.env.action_space, tested.place.action_space]
-            return Adversary(spaces, tested.gradients, tested.channels, tested.dt)
+            has_rows = tested.gradients is not None and tested.gradients.actions is not None
+            is_multiple = has_rows and isinstance(spaces[0], MultiDiscrete | MultiBinary)
+            kind = _MultiDiscreteAdversary if is_multiple else Adversary
+            return kind(spaces, tested.gradients, tested.channels, tested.dt)
         if isinstance(given, str) and given in BUILT_IN:
             return _Random(tested) if given == "random" else _Nominal(tested)
         if isinstance(given, str):
@@ -104,6 +110,17 @@ class Policy:
                 "that calls the model's predict."
             )
         return None
+
+
+class _MultiDiscreteAdversary(Adversary):
+    """Chooses among all the combinations of an action's entries."""
+
+    def __init__(self, spaces: list[Any], *arguments: Any) -> None:
+        self._actions = listed(spaces[0])
+        super().__init__([Discrete(len(self._actions))], *arguments)
+
+    def __call__(self, observation: Any) -> Any:
+        return self._actions[super().__call__(observation)]
 
 
 class _Random:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium import ActionWrapper
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box
 from gymnasium.vector import VectorActionWrapper
 
 from drcbf_gym.envs import ActionMap, SafetyTask
-from drcbf_gym.envs.action_map import DiscreteMap
+from drcbf_gym.envs.action_map import DISCRETE_SPACES, DiscreteMap
 from drcbf_gym.envs.task import task_of
 from drcbf_gym.filters import Bounds, Filter, Shield, System, Verdict
 from drcbf_gym.trusted.arrays import Array
@@ -22,6 +22,7 @@ from drcbf_gym.trusted.model.sets import RESERVE, magnitudes
 from drcbf_gym.trusted.model.system import input_limits
 from drcbf_gym.trusted.shield.shield import Loop
 from drcbf_gym.wrappers.copying import DETACHED, is_detached
+from drcbf_gym.wrappers.masks import Mask
 
 StateReader = Callable[[Any], Any]
 RESET_ATTEMPTS = 1000
@@ -69,10 +70,12 @@ class Adapter:
     Attributes:
         redrawn_starts: How many starts the last reset rejected, for each environment of a batch.
             It is 0 once the listeners have heard of the episode's first step.
+        mask: The action mask of the next step, if one was asked for.
     """
 
     read_parameters: StateReader | None = None
     redrawn_starts: Any = 0
+    mask: Mask | None = None
 
     def __init__(
         self,
@@ -133,8 +136,20 @@ class Adapter:
         action_map = self.binding.action_map
         found = action_map.to_actions(inputs)
         if isinstance(action_map, DiscreteMap):  # the input before the first may be no action's
-            found = np.where((action_map.to_inputs(found) == inputs).all(axis=-1), found, -1)
+            is_action = (action_map.to_inputs(found).reshape(inputs.shape) == inputs).all(axis=-1)
+            found = found.astype(np.int64).reshape(*is_action.shape, -1)
+            found[~is_action] = action_map.no_action
         return {"arrived_action": found.reshape(shape)[()]}
+
+    def new_mask(self, x: Array, values: Values) -> Mask:
+        """Ask the filter about each action at the state x, and hold it to that in the next step."""
+        if not isinstance(action_map := self.binding.action_map, DiscreteMap):
+            raise ValueError(
+                "An action mask needs discrete actions, and this action space is a Box. For a "
+                "Discrete or MultiDiscrete environment, pass actions= to `design`."
+            )
+        self.mask = Mask(action_map, lambda u: self.shield.preview(x, u, values), x.shape[:-1])
+        return self.mask
 
     def relabelled(self, reward: Any, infos: Any) -> Any:
         """What a goal environment's `compute_reward` gave, less the penalty of those steps."""
@@ -163,7 +178,7 @@ class Adapter:
 
         Returns how many starts were rejected, for each environment of a batch.
         """
-        started = True if mask is None else mask
+        started, self.mask = True if mask is None else mask, None
         redrawn = np.zeros(np.shape(mask), np.int64)
         for attempt in range(1, RESET_ATTEMPTS + 1):
             x, values = read(), self.parameters(env)
@@ -239,7 +254,7 @@ def bind(
     if method == "none":
         raise ValueError('There is no method "none". For no filter, use the base id unwrapped.')
     if (safety is None and not (task and task.default_method)) or not (task or has_state):
-        if not isinstance(space, Discrete) or safety is None:
+        if not isinstance(space, DISCRETE_SPACES) or safety is None:
             check_space(space)
         raise ValueError(
             f"{member.name} does not come with a model. Give it a safety_task() method, or pass "
@@ -294,22 +309,22 @@ def step_length(own: Any, given: float | None) -> float | None:
 
 def check_space(space: Any) -> None:
     if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
+        remedy = (
+            "For this space, pass actions= to `design`."
+            if isinstance(space, DISCRETE_SPACES)
+            else "With actions= in `design`, it also takes a Discrete or MultiDiscrete space."
+        )
         raise ValueError(
             f"The action space is {space}, but a filter moves an action by any amount, so it needs "
-            "a Box of floats. For a Discrete space, pass actions= to `design`. Otherwise filter "
-            "the continuous environment, and discretise outside that."
+            f"a Box of floats. {remedy} Otherwise filter the continuous environment, and "
+            "discretise outside that."
         )
 
 
 def action_map_for(
     space: Any, system: System, task: SafetyTask | None, actions: Array | None = None
 ) -> ActionMap:
-    if isinstance(space, Discrete) and actions is not None:
-        if len(actions) != space.n:
-            raise ValueError(
-                f"The action space is {space}, but `actions` has {len(actions)} rows. Give the "
-                "input of each action."
-            )
+    if isinstance(space, DISCRETE_SPACES) and actions is not None:
         return DiscreteMap(space, actions, input_limits(system))
     check_space(space)
     if math.prod(space.shape) != system.input_size:

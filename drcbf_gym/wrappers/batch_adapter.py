@@ -1,6 +1,7 @@
 """What the vector wrappers share: one shield for many environments, wherever those are."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,9 @@ class BatchAdapter(Adapter):
             proposed[~active], x[~active] = action_map.idle, np.nan_to_num(x[~active])
         proposals = action_map.to_inputs(proposed).reshape(count, -1)
         values = self.parameters(self._members.env)
-        u, statuses, _ = self.shield(x, proposals, active, values)
+        decide = partial(self.shield, x, mask=active, parameters=values)
+        mask, self.mask = self.mask, None
+        u, statuses, _ = mask.decide(decide, proposed) if mask else decide(proposals)
         flat, applied = proposed.reshape(count, -1), action_map.to_actions(u).reshape(count, -1)
         applied = np.where((u == proposals).all(axis=1)[:, None], flat, applied)
         distances = np.linalg.norm(applied.astype(np.float64) - flat, axis=1)
@@ -65,6 +68,12 @@ class BatchAdapter(Adapter):
         return Decision(
             proposed, applied.reshape(proposed.shape), corrections, statuses, may_saturate, values
         )
+
+    def action_masks(self, active: np.ndarray) -> np.ndarray:
+        x = self.states()
+        x[~active] = np.nan_to_num(x[~active])
+        mask = self.new_mask(x, self.parameters(self._members.env))
+        return mask.flags(self._members.own_masks()) | ~active[:, None]
 
     def review(
         self, decision: Decision, rewards: Any, costs: Any, active: np.ndarray

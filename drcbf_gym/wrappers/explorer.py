@@ -5,9 +5,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from gymnasium.spaces import Discrete
 
 from drcbf_gym.envs import ActionMap
+from drcbf_gym.envs.action_map import DiscreteMap
 from drcbf_gym.filters import System
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.model.domain import free_angles
@@ -72,7 +72,7 @@ class Explorer:
     def __init__(
         self, space: Any, action_map: ActionMap, model_step: ca.Function, extent: Extent, seed: int
     ) -> None:
-        if not (isinstance(space, Discrete) or space.is_bounded()):
+        if not (isinstance(action_map, DiscreteMap) or space.is_bounded()):
             raise ValueError(
                 "The action space is unbounded, so there is no range to try. Pass policy=."
             )
@@ -119,8 +119,9 @@ class Explorer:
     def _actions(self, count: int) -> np.ndarray:
         """Half of them are at corners of the action space, and the rest are uniform."""
         space, random = self._space, self._random
-        if isinstance(space, Discrete):
-            return space.start + random.integers(space.n, size=count)
+        if isinstance(self._action_map, DiscreteMap):
+            actions = self._action_map.actions
+            return actions[random.integers(len(actions), size=count)]
         shares = random.random((count, *space.shape))
         at_corner = random.random(count) < 0.5
         shares[at_corner] = shares[at_corner].round()
@@ -146,7 +147,8 @@ class Explorer:
         is_changed = (first <= moves) & (moves <= last)
         is_changed[0] = False
         others = self._actions(_PLANS)[:, None]
-        if isinstance(self._space, Discrete):
+        if isinstance(self._action_map, DiscreteMap):
+            is_changed = is_changed.reshape(is_changed.shape + (1,) * len(self._space.shape))
             return np.where(is_changed, others, self._plan)
         weights = is_changed * random.choice([1.0, 1.0, 0.3, 0.1, 0.03], (_PLANS, 1))
         weights = weights.reshape(weights.shape + (1,) * len(self._space.shape))

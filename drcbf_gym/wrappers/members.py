@@ -14,6 +14,7 @@ from drcbf_gym.filters.filter_file import differences
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.shield.snapshot import SnapshotCheck, snapshot_check
 from drcbf_gym.wrappers.adapter import Binding, Member, bind, member_of, wrong_order
+from drcbf_gym.wrappers.masks import METHOD, own_mask
 
 Result = TypeVar("Result")
 _APPLY = "drcbf_gym_apply"
@@ -74,6 +75,12 @@ class Members:
         if self._is_native:
             return getattr(self._inner, name)
         return map_members(self._inner, partial(_own_attribute, name))
+
+    def own_masks(self) -> Sequence[Any]:
+        """The action mask of each environment itself, or None for one that has none."""
+        if not self._is_native:
+            return map_members(self._inner, own_mask)
+        return getattr(self._inner, METHOD, lambda: [None] * self.size)()
 
     def show(self, name: str, flags: np.ndarray) -> None:
         """Give each environment its flag, which only its picture reads."""

@@ -123,7 +123,7 @@ def estimate_model_error(
             parts of the domain that have been visited least.
         env_dt: The environment's step in seconds, if `env.unwrapped.dt` does not give it.
         seed: For the resets and the default policy.
-        actions: For a `Discrete` space, as for `design`.
+        actions: For a discrete action space, as for `design`.
         parameters: As for `DRCBFWrapper`. An uncertain parameter is taken at its range's middle.
     """
     own_dt = getattr(env.unwrapped, "dt", None)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter_ns
+from types import FunctionType
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +15,7 @@ from drcbf_gym.filters import Filter, FilterResult, Status
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.wrappers.adapter import Adapter, StateReader, bind, member_of
 from drcbf_gym.wrappers.copying import Copyable
+from drcbf_gym.wrappers.masks import own_mask
 
 Transition = tuple[Any, float, bool, bool, dict[str, Any]]
 
@@ -27,6 +30,29 @@ def _five_values(result: Any) -> Transition:
         return result
     observation, reward, cost, terminated, truncated, info = result
     return observation, reward, terminated, truncated, {**info, "cost": cost}
+
+
+class _Shared:
+    """A reader that each copy of a spec shares, as it would a plain function.
+
+    Gymnasium deep-copies a spec for each wrapper. A copy of an estimator would be stale, and one
+    that holds a lock or a socket cannot be made.
+    """
+
+    def __init__(self, read: StateReader) -> None:
+        self._read = read
+
+    def __call__(self, env: Any) -> Any:
+        return self._read(env)
+
+    def __deepcopy__(self, _: Any) -> "_Shared":
+        return self
+
+
+def _shared(read: Any) -> Any:
+    return (
+        _Shared(read) if callable(read) and not isinstance(read, FunctionType | _Shared) else read
+    )
 
 
 class SingleAdapter(Adapter):
@@ -62,9 +88,14 @@ class SingleAdapter(Adapter):
     def step(self, env: Any, action: Any) -> Transition:
         began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
         proposed, plant = action_map.checked(action), env.unwrapped
-        result = self.shield(
-            self.state(env), action_map.to_inputs(proposed), None, self.parameters(env)
-        )
+        x, values = self.state(env), self.parameters(env)
+        if (mask := self.mask) is None:
+            result = self.shield(x, action_map.to_inputs(proposed), None, values)
+        else:
+            self.mask, result = (
+                None,
+                mask.decide(lambda u: self.shield(x, u, None, values), proposed),
+            )
         applied, correction = self.applied(proposed, result), 0.0
         if result.status is not Status.UNCHANGED:
             correction = math.dist(applied.ravel().tolist(), proposed.ravel().tolist())
@@ -123,8 +154,9 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
     and `arrived_action` is the earlier one that reached the plant in this step.
 
     Args:
-        env: An environment with a Box action space, or a Discrete one if the filter has `actions`.
-            If its step returns a cost as the third of six values, that goes into `info["cost"]`.
+        env: An environment with a Box action space, or with a Discrete, MultiDiscrete or
+            MultiBinary one if the filter has `actions`. If its step returns a cost as the third of
+            six values, that goes into `info["cost"]`.
         method: Which of the filters in the environment's `SafetyTask` to use. By default the
             first, which on the shipped ones is "kdrcbf".
         safety_filter: Your own filter. The action space maps affinely onto its system's inputs,
@@ -155,13 +187,14 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(
             self,
+            _disable_deepcopy=True,
             method=method,
             safety_filter=safety_filter,
-            state=state,
+            state=_shared(state),
             penalty=penalty,
             on_alarm=on_alarm,
             env_dt=env_dt,
-            parameters=parameters,
+            parameters=_shared(parameters),
         )
         gym.ActionWrapper.__init__(self, env)
         member, has_state = member_of(env), state is not None
@@ -213,9 +246,25 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
         """The action that `step` would apply now."""
         adapter, action_map = self._adapter, self._adapter.binding.action_map
         proposed = action_map.checked(action)
-        x, u = adapter.state(self.env), action_map.to_inputs(proposed)
-        result = adapter.shield.preview(x, u, adapter.parameters(self.env))
-        return adapter.applied(proposed, result)
+        x, values = adapter.state(self.env), adapter.parameters(self.env)
+        preview = partial(adapter.shield.preview, x, parameters=values)
+        if adapter.mask:
+            return adapter.applied(proposed, adapter.mask.decide(preview, proposed))
+        return adapter.applied(proposed, preview(action_map.to_inputs(proposed)))
+
+    def action_masks(self) -> np.ndarray:
+        """For each discrete action, whether the next step will apply it unchanged.
+
+        At least one is allowed. This is the method that sb3-contrib's `MaskablePPO` calls. For a
+        MultiDiscrete space it has a flag for each value of each entry, and every combination of the
+        flagged values passes. If the environment has a mask of its own, that applies too, unless it
+        leaves no safe action.
+        """
+        if not self._started:
+            raise gym.error.ResetNeeded("Call reset() on the wrapper before action_masks().")
+        adapter, env = self._adapter, self.env
+        mask = adapter.new_mask(adapter.state(env), adapter.parameters(env))
+        return mask.flags([own_mask(env)])[0]
 
     def step(self, action: Any) -> Transition:
         if not self._started:

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 from drcbf_gym.filters import Filter
 from drcbf_gym.wrappers.adapter import StateReader
 from drcbf_gym.wrappers.batch_adapter import BatchAdapter, Decision
+from drcbf_gym.wrappers.masks import METHOD
 from drcbf_gym.wrappers.members import Members
 
 
@@ -98,8 +99,18 @@ class DRCBFVecEnv(VecEnvWrapper):
             raise error
         return transition
 
+    def action_masks(self) -> np.ndarray:
+        """As `DRCBFWrapper`'s, with a row for each env."""
+        return self._adapter.action_masks(self._everyone)
+
+    def has_attr(self, attr_name: str) -> bool:
+        return attr_name == METHOD or self.venv.has_attr(attr_name)
+
     def env_method(self, method_name: str, *arguments: Any, **options: Any) -> list[Any]:
-        """As SB3's, except that a goal environment's `compute_reward` includes the penalty."""
+        """As SB3's, but `action_masks` are the filter's, and `compute_reward` has the penalty."""
+        if method_name == METHOD:
+            masks = self.action_masks()
+            return [masks[k] for k in self._get_indices(options.get("indices"))]
         results = self.venv.env_method(method_name, *arguments, **options)
         if method_name != "compute_reward":
             return results

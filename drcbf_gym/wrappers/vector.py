@@ -52,6 +52,11 @@ class DRCBFVectorWrapper(Copyable, VectorWrapper):
                 "the default autoreset mode, or wrap each env in DRCBFWrapper."
             )
         members, space = Members(env), env.single_action_space
+        if name := members.around().get("DictInfoToList"):
+            raise ValueError(
+                f"{name} turns the info into a list, but the filter reads and extends it as a "
+                f"dict. Put {name} outside DRCBFVectorWrapper."
+            )
         binding = members.bind(space, method, safety_filter, state is not None, env_dt)
         self._adapter = BatchAdapter(binding, state, penalty, on_alarm, members, parameters)
         self._active: np.ndarray | None = None  # the envs that will take the next action
@@ -90,6 +95,12 @@ class DRCBFVectorWrapper(Copyable, VectorWrapper):
         observations = self._start(mask, observations, info, options or {})
         self._active = everyone if active is None else active | mask
         return observations, info
+
+    def action_masks(self) -> np.ndarray:
+        """As `DRCBFWrapper`'s, with a row for each env. One about to be reset allows everything."""
+        if self._active is None:
+            raise gym.error.ResetNeeded("Call reset() on the wrapper before action_masks().")
+        return self._adapter.action_masks(self._active)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if (active := self._active) is None:

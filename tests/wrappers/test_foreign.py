@@ -1,4 +1,5 @@
 import pickle
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
 from drcbf_gym import Bounds, Status, certify
-from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning, estimate_model_error
+from drcbf_gym.wrappers import DRCBFVectorWrapper, DRCBFWrapper, SafetyWarning, estimate_model_error
 from tests.wrappers.foreign import (
     DISCS,
     Unicycle,
@@ -189,3 +190,34 @@ def test_the_estimate_needs_the_steps_length():
     env.dt = None
     with pytest.raises(ValueError, match="env_dt"):
         estimate_model_error(env, unicycle_filter().system, lambda env: env.pose)
+
+
+class Estimator:
+    def __init__(self):
+        self.lock, self.readings = threading.Lock(), 0
+
+    def read(self, env):
+        with self.lock:
+            self.readings += 1
+            return env.unwrapped.state
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_reader_that_holds_a_lock_is_shared_and_never_copied():
+    estimator = Estimator()
+    env = gym.wrappers.RecordEpisodeStatistics(safe_pendulum(state=estimator.read))
+    car = gym.make("DRCBF/SafeACC-v0", state=estimator.read)
+    cars = gym.make_vec("DRCBF/SafeACC-v0", 2, state=estimator.read)
+    for each in (env, gym.make(env.spec), car, cars):
+        before = estimator.readings
+        each.reset(seed=0)
+        assert estimator.readings > before
+
+
+def test_dict_info_to_list_is_sent_outside_the_vector_wrapper():
+    to_list = gym.wrappers.vector.DictInfoToList
+    with pytest.raises(ValueError, match="Put DictInfoToList outside"):
+        DRCBFVectorWrapper(to_list(gym.make_vec("DRCBF/ACC-v0", 2)))
+    envs = to_list(DRCBFVectorWrapper(gym.make_vec("DRCBF/ACC-v0", 2)))
+    envs.reset(seed=0)
+    assert [info["guaranteed"] for info in envs.step(np.ones((2, 1)))[4]] == [True, True]
