@@ -22,6 +22,7 @@ Step = dict[str, Any]
 
 _LEAST_CONSTRAINT, _WORST_REPEAT = "least_constraint", "worst_repeat"
 _COUNTED = {"cost", "margin", "guaranteed", "status", "correction", "task_reward", "alarm"}
+_COUNTED |= {"binding_constraint", "broken_constraint"}
 _COUNTED |= {"redrawn_starts", _LEAST_CONSTRAINT, _WORST_REPEAT}
 # Steps between two readings. It bounds the memory of a log whose reader was interrupted.
 _CAPACITY = 100_000

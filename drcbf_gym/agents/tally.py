@@ -1,7 +1,7 @@
 """Safety counts over every step of training, finished episode or not."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
@@ -24,6 +24,7 @@ _TOTALS = (
     "violating_episodes",
     "redrawn_starts",
 )
+_BY_CONSTRAINT = ("corrections_by_constraint", "violations_by_constraint")
 
 
 class Tally:
@@ -42,6 +43,8 @@ class Tally:
         self.episodes = 0
         self.violating_episodes = 0
         self.redrawn_starts = 0
+        self.corrections_by_constraint: Counter[str] = Counter()
+        self.violations_by_constraint: Counter[str] = Counter()
         self.total_return = 0.0  # of the finished episodes
         self._returns: deque[float] = deque(maxlen=_RECENT_EPISODES)
         self._successes: deque[bool] = deque(maxlen=_RECENT_EPISODES)
@@ -89,6 +92,8 @@ class Tally:
             self.violations += 1
             self.violating_episodes += env not in self._violated
             self._violated.add(env)
+            if name := info.get("broken_constraint"):
+                self.violations_by_constraint[str(name)] += 1
         margin = float(info.get("margin", math.inf))
         if math.isfinite(margin) and (self.least_margin is None or margin < self.least_margin):
             self.least_margin = margin
@@ -103,6 +108,8 @@ class Tally:
         self.corrections += correction > 0
         self.total_correction += correction
         self._corrected.append(correction > 0)
+        if name := info.get("binding_constraint"):
+            self.corrections_by_constraint[str(name)] += 1
         if alarm := info.get("alarm"):
             self.alarms += 1
             self.first_alarm = self.first_alarm or str(alarm)
@@ -128,6 +135,8 @@ class Tally:
         state = {"env_steps": state["steps"], "redrawn_starts": 0, **state}
         for name in _TOTALS:
             setattr(self, name, state[name])
+        for name in _BY_CONSTRAINT:
+            setattr(self, name, Counter(state.get(name, {})))
         self.total_return = state.get("total_return", 0.0)
         self._returns.extend(state["returns"])
         self._successes.extend(state["successes"])
@@ -135,7 +144,12 @@ class Tally:
 
     def _totals(self) -> dict[str, Any]:
         totals = {name: getattr(self, name) for name in _TOTALS}
+        totals |= {name: commonest_first(getattr(self, name)) for name in _BY_CONSTRAINT}
         return totals | {"steps_by_status": dict(sorted(self.steps_by_status.items()))}
+
+
+def commonest_first(counts: Mapping[str, int]) -> dict[str, int]:
+    return dict(sorted(counts.items(), key=lambda pair: (-pair[1], pair[0])))
 
 
 def _mean(recent: deque[float] | deque[bool]) -> float | None:

@@ -159,6 +159,9 @@ def describe_run(summary: dict[str, Any], out: Path) -> str:
     rows["Not guaranteed"] = f"{summary['steps_not_guaranteed']:,} steps"
     if statuses := summary["steps_by_status"]:
         rows["Statuses"] = ", ".join(f"{n:,} {status.lower()}" for status, n in statuses.items())
+    for label, key in (("Corrected for", "corrections"), ("Broken", "violations")):
+        if commonest := [*summary[f"{key}_by_constraint"].items()][:3]:
+            rows[label] = ", ".join(f"{name} ({steps:,} steps)" for name, steps in commonest)
     if summary["alarms"]:
         rows["Alarms"] = f"{summary['alarms']:,} steps; the first: {summary['first_alarm']}"
     if summary["env_steps"] != summary["steps"]:

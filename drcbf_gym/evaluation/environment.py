@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from drcbf_gym.envs.task import OWN_FILTER, SafetyTask, task_of, with_full_paths
 from drcbf_gym.evaluation.adversary import BarrierGradients, Channels
 from drcbf_gym.evaluation.tap import ARRAY_SPACES, FilterPlace, Tap, filter_place_in, stepped_in
 from drcbf_gym.filters import Filter, SafetyFilter
+from drcbf_gym.filters.blame import Blame
 from drcbf_gym.loading import allow_local_imports, load_attribute
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import SafetyWarning
@@ -178,6 +179,13 @@ class Constraints:
     def least(self, by_snapshots: bool = False) -> float:
         return least_constraint(self.safety, self.read_state(), by_snapshots)
 
+    def broken(self) -> str:
+        return str(self._blame.broken(self.read_state()[None])[0])
+
+    @cached_property
+    def _blame(self) -> Blame:
+        return Blame(self.safety)
+
 
 class EnvUnderTest:
     """An environment under one method, with what it takes to measure it and to attack it.
@@ -253,6 +261,7 @@ class EnvUnderTest:
             safety=place if isinstance(place, DRCBFWrapper) and self.method != NO_FILTER else None,
             redraws=redraws,
             measure=self._constraints.least if self._constraints else None,
+            name_broken=self._constraints.broken if self._constraints else None,
             on_step=on_step,
         )
         self.latencies = []

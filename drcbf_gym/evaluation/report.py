@@ -1,6 +1,7 @@
 """A summary in words, for the terminal and for report.html, which needs no other file or script."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from itertools import cycle
 from typing import Any
 
@@ -14,6 +15,7 @@ from drcbf_gym.evaluation.results import Measures
 
 Summary = dict[str, Any]
 
+_MOST_CONSTRAINTS = 5
 _METHODS = {
     "kdrcbf": "the disturbance-rejection control barrier function (CBF), for a known bound",
     "rdrcbf": "the disturbance-rejection CBF that needs no bound",
@@ -117,6 +119,7 @@ def comparison(summary: Summary) -> dict[str, list[str]]:
         f"Chance per episode, {summary['confidence']:.0%} bound": lambda m: (
             f"≤ {_percent(m['violation_chance_bound'])}"
         ),
+        **_constraint_rows("Violations of", "violations_by_constraint", methods),
         "Least margin": lambda m: _numbers(m["least_margin"]),
         "Mean margin": lambda m: _numbers(m["mean_margin"]),
         "Violation depth, mean / most": lambda m: _numbers(m["mean_depth"], m["greatest_depth"]),
@@ -128,6 +131,7 @@ def comparison(summary: Summary) -> dict[str, list[str]]:
         "Correction, mean / most": lambda m: _numbers(
             m["mean_correction"], m["largest_correction"]
         ),
+        **_constraint_rows("Corrections for", "corrections_by_constraint", methods),
         "Mean return": lambda m: _numbers(m["mean_return"]),
         "Starts drawn again": lambda m: f"{m['redrawn_starts']:,}",
         "Success": lambda m: _percent(m["success_rate"]),
@@ -137,6 +141,22 @@ def comparison(summary: Summary) -> dict[str, list[str]]:
     }
     texts = {name: [row(each) for each in methods] for name, row in rows.items()}
     return {name: [text or "–" for text in row] for name, row in texts.items() if any(row)}
+
+
+def _constraint_rows(
+    heading: str, key: str, methods: Iterable[Summary]
+) -> dict[str, Callable[[Summary], str]]:
+    """A row for each of the constraints that are named most often, and one for all the others."""
+    totals = sum((Counter(each[key]) for each in methods), Counter[str]())
+    names = [name for name, _ in totals.most_common()]
+    groups = {name: [name] for name in names[:_MOST_CONSTRAINTS]}
+    if others := names[_MOST_CONSTRAINTS:]:
+        groups[others[0] if len(others) == 1 else f"{len(others)} other constraints"] = others
+
+    def row(group: list[str]) -> Callable[[Summary], str]:
+        return lambda m: f"{sum(m[key].get(name, 0) for name in group):,}"
+
+    return {f"{heading} {name}": row(group) for name, group in groups.items()}
 
 
 def _status_row(status: str) -> Callable[[Summary], str]:

@@ -8,6 +8,7 @@ from typing import IO, Any
 import numpy as np
 from scipy.special import betaincinv
 
+from drcbf_gym.agents.tally import commonest_first
 from drcbf_gym.evaluation import runner
 from drcbf_gym.evaluation.runner import Episode, Job
 from drcbf_gym.filters import Status
@@ -53,6 +54,8 @@ def row_of(episode: Episode) -> dict[str, Any]:
         "cut": int(episode.was_cut),
         "by_barriers": int(episode.by_barriers),
         "first_alarm": counts["first_alarm"],
+        "binding_constraint": next(iter(counts["corrections_by_constraint"]), None),
+        "broken_constraint": next(iter(counts["violations_by_constraint"]), None),
     }
 
 
@@ -77,6 +80,10 @@ class Measures:
         self._least: dict[str, Any] = {}
         self._most: dict[str, Any] = {}
         self._first_alarm: str | None = None
+        self._by_constraint = {
+            name: Counter[str]()
+            for name in ("corrections_by_constraint", "violations_by_constraint")
+        }
 
     def see(self, number: int, episode: Episode) -> None:
         """Take what does not depend on the order of the episodes, so that they need not be kept."""
@@ -88,6 +95,8 @@ class Measures:
             self.floor = np.append(self.floor, np.full(len(margins) - len(self.floor), np.nan))
         self.floor[: len(margins)] = np.fmin(self.floor[: len(margins)], margins)
         self._latencies += episode.latencies
+        for name, counts in self._by_constraint.items():
+            counts.update(episode.counts[name])
 
     def add(self, row: dict[str, Any]) -> None:
         """Rows must come in order, or rounding would depend on the number of workers."""
@@ -121,6 +130,7 @@ class Measures:
             "correction_rate": _ratio(sums["corrections"], sums["steps"]),
             "mean_correction": _ratio(sums["total_correction"], sums["corrections"]),
             "largest_correction": most.get("largest_correction", 0.0),
+            **{name: commonest_first(counts) for name, counts in self._by_constraint.items()},
             "mean_return": self._mean("return"),
             "redrawn_starts": sums["redrawn_starts"],
             "success_rate": self._mean("success"),

@@ -17,7 +17,7 @@ from drcbf_gym.wrappers import DRCBFWrapper
 ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 _PLAIN_WRAPPERS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
-_VERDICT = ("guaranteed", "status", "correction", "alarm")
+_VERDICT = ("guaranteed", "status", "correction", "alarm", "binding_constraint")
 
 
 class FilterPlace(gym.Wrapper[Any, Any, Any, Any]):
@@ -82,6 +82,7 @@ class Tap:
         redraws: With no filter, how many starts to pass over at each reset of `place`.
         substitute: With no filter, gives the action to apply in place of the proposed one.
         measure: Gives the least constraint now, for an environment that reports no margin.
+        name_broken: Gives the name of the constraint that is broken now, or "".
         on_step: Is called with the number of steps taken, after the reset and after each step.
         watches_plant: Whether a step is as bad as the worst of the plant's own steps within it, of
             which a wrapper inside `place` may take several.
@@ -104,6 +105,7 @@ class Tap:
         redraws: Sequence[int] = (),
         substitute: Callable[[], Any] | None = None,
         measure: Callable[[], float | None] | None = None,
+        name_broken: Callable[[], str] | None = None,
         on_step: Callable[[int], None] | None = None,
         watches_plant: bool = True,
     ) -> None:
@@ -112,7 +114,7 @@ class Tap:
         self._inner_reset = (safety or place.env).reset
         self._inner_step = (safety or (place.env if stepped is place else stepped)).step
         self._substitute, self._measure, self._on_step = substitute, measure, on_step
-        self._heard: list[Step] = []
+        self._name_broken, self._heard = name_broken, list[Step]()
         self._watched = stepped_in(place) if watches_plant and stepped is place else place
         self._watched_step, self._within = self._watched.step, list[dict[str, Any]]()
         self._is_resetting = self._has_begun = False
@@ -195,6 +197,8 @@ class Tap:
         if step.margin is None:
             step.least_constraint = self._measure() if self._measure else None
             step.checksum = _checksum(observation)
+        if self._name_broken and not step.outcome.get("cost", 0) <= 0:
+            step.verdict["broken_constraint"] = self._name_broken()
         self._heard.append(step)
         self.count, self.latest = self.count + 1, step
         self._announce()

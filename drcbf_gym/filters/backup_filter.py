@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drcbf_gym.filters.blame import tightest_in_tube
 from drcbf_gym.filters.filter_file import save_filter
 from drcbf_gym.migrations import tuning_fields
 from drcbf_gym.solvers.planner import Planner, Workspaces, new_search, stay_at
@@ -234,6 +235,12 @@ class BackupFilter(Filter):
 
     def why_unguaranteed(self, z: Array, status: Any) -> str:
         return "No backup plan from there was verified."
+
+    def find_tightest(
+        self, session: Any, z: Array, u: Array, actions: Array, rows: np.ndarray, found: np.ndarray
+    ) -> None:
+        scales = np.array(self._tuning.scales[-self.model.constraints :], np.float64)
+        tightest_in_tube()(self.model, session.loops, scales, rows, found)
 
     def certificate(self, time_limit: float, progress: Progress) -> Certificate:
         """Each plan is proved when it is stored, so there is no domain to search."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drcbf_gym.filters import jacobian, qp_certificate
+from drcbf_gym.filters import blame, jacobian, qp_certificate
 from drcbf_gym.filters.escape_rollout import Rollout, rollout_of
 from drcbf_gym.filters.filter_file import save_filter
 from drcbf_gym.filters.observer import ObservedSystem, ObserverSession
@@ -214,6 +214,12 @@ class SafetyFilter(BarrierFilter):
                 "to be predicted."
             )
         return self.qp.singular_at(z) or super().why_unguaranteed(z, status)
+
+    def find_tightest(
+        self, session: Any, z: Array, u: Array, actions: Array, rows: np.ndarray, found: np.ndarray
+    ) -> None:
+        estimates = getattr(session, "estimate", z)  # which differs under noise or a delay
+        blame.tightest_in_qp(self.qp, estimates, u, actions, rows, found)
 
     def with_inputs(self, limits: Bounds) -> "SafetyFilter | None":
         if input_limits(self.system).is_finite:

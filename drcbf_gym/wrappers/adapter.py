@@ -14,10 +14,11 @@ from drcbf_gym.envs import ActionMap, SafetyTask
 from drcbf_gym.envs.action_map import DISCRETE_SPACES, DiscreteMap
 from drcbf_gym.envs.task import task_of
 from drcbf_gym.filters import Bounds, Filter, Shield, System, Verdict
+from drcbf_gym.filters.blame import Blame
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import not_negative, positive
 from drcbf_gym.trusted.errors import ModelMismatchError, NoSafeStartError
-from drcbf_gym.trusted.model.parameters import Values, call_at
+from drcbf_gym.trusted.model.parameters import Values, beside, call_at
 from drcbf_gym.trusted.model.sets import RESERVE, magnitudes
 from drcbf_gym.trusted.model.system import input_limits
 from drcbf_gym.trusted.shield.shield import Loop
@@ -116,6 +117,7 @@ class Adapter:
             peers=binding.peers,
         )
         self.shield = Shield(binding.safety, dt=binding.step, on_alarm=on_alarm, loop=loop)
+        self._blame = Blame(binding.safety)
 
     def parameters(self, env: Any) -> Values:
         """Their values now, or None if the filter has none."""
@@ -140,6 +142,23 @@ class Adapter:
             found = found.astype(np.int64).reshape(*is_action.shape, -1)
             found[~is_action] = action_map.no_action
         return {"arrived_action": found.reshape(shape)[()]}
+
+    def binding_constraints(
+        self, x: Array, values: Values, proposals: Array, actions: Array, is_corrected: np.ndarray
+    ) -> np.ndarray:
+        """A name or "" for each environment. Call it before the step is checked."""
+        count, z = len(is_corrected), self.shield.filter_state(x, values)
+        rows = (
+            np.ascontiguousarray(a, np.float64).reshape(count, -1) for a in (z, proposals, actions)
+        )
+        z, proposals, actions = rows
+        return self._blame.binding(self.shield.session, z, proposals, actions, is_corrected)
+
+    def broken_constraints(self, x: Array, values: Values) -> np.ndarray:
+        """A name or "" for each environment, at the state in which a step has ended."""
+        system = self.binding.safety.system.measured
+        z = beside(system, x, values, system.parameters) if system.layout else x
+        return self._blame.broken(np.atleast_2d(z))
 
     def new_mask(self, x: Array, values: Values) -> Mask:
         """Ask the filter about each action at the state x, and hold it to that in the next step."""

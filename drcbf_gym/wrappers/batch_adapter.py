@@ -20,6 +20,7 @@ class Decision(NamedTuple):
     statuses: np.ndarray
     may_saturate: Any
     parameters: Values
+    binding: np.ndarray
 
 
 class BatchAdapter(Adapter):
@@ -65,9 +66,11 @@ class BatchAdapter(Adapter):
         if task and task.highlight:
             self._members.show(task.highlight, corrections > 0)
         may_saturate = self.may_saturate(self._own_states)
-        return Decision(
-            proposed, applied.reshape(proposed.shape), corrections, statuses, may_saturate, values
-        )
+        binding = np.full(count, "", object)
+        if corrections.any():
+            binding = self.binding_constraints(x, values, proposals, u, corrections > 0)
+        shaped = applied.reshape(proposed.shape)
+        return Decision(proposed, shaped, corrections, statuses, may_saturate, values, binding)
 
     def action_masks(self, active: np.ndarray) -> np.ndarray:
         x = self.states()
@@ -86,15 +89,18 @@ class BatchAdapter(Adapter):
         )
         if any(stale):
             alarms = np.where(np.array(stale, bool), np.array(stale, object), alarms)
-        costs = np.asarray(costs, np.float64)
+        costs, values = np.asarray(costs, np.float64), self.parameters(members.env)
         verdict, error = self.check(
             x,
             cost=costs.max(axis=1) if costs.ndim == 2 else costs,  # an env may report several
             alarm=alarms,
             may_have_saturated=decision.may_saturate,
             seen=active,
-            parameters=self.parameters(members.env),
+            parameters=values,
         )
+        broken = np.full(members.size, "", object)
+        if (is_doubtful := active & ~verdict.guaranteed).any():
+            broken[is_doubtful] = self.broken_constraints(x, values)[is_doubtful]
         info = {
             "guaranteed": verdict.guaranteed,
             "status": decision.statuses,
@@ -104,6 +110,8 @@ class BatchAdapter(Adapter):
             "task_reward": np.array(rewards, dtype=np.float64),
             "alarm": verdict.alarm,
             "in_domain": verdict.in_domain,
+            "binding_constraint": decision.binding,
+            "broken_constraint": broken,
             **self.arrived(decision.applied.shape),
         }
         return info, error

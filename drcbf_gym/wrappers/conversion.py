@@ -1,4 +1,4 @@
-"""Lets Gymnasium's array converters, such as `NumpyToTorch`, pass `status` and `alarm` on.
+"""Lets Gymnasium's array converters, such as `NumpyToTorch`, pass text such as `status` on.
 
 They convert every value of an info. Left alone, they fail on an enum or an array of objects, and
 replace a string by the name of a generator. Nothing that they convert today is changed.

@@ -88,14 +88,12 @@ class SingleAdapter(Adapter):
     def step(self, env: Any, action: Any) -> Transition:
         began, task, action_map = perf_counter_ns(), self.binding.task, self.binding.action_map
         proposed, plant = action_map.checked(action), env.unwrapped
-        x, values = self.state(env), self.parameters(env)
-        if (mask := self.mask) is None:
-            result = self.shield(x, action_map.to_inputs(proposed), None, values)
+        x, u, values = self.state(env), action_map.to_inputs(proposed), self.parameters(env)
+        mask, self.mask = self.mask, None
+        if mask is None:
+            result = self.shield(x, u, None, values)
         else:
-            self.mask, result = (
-                None,
-                mask.decide(lambda u: self.shield(x, u, None, values), proposed),
-            )
+            result = mask.decide(partial(self.shield, x, parameters=values), proposed)
         applied, correction = self.applied(proposed, result), 0.0
         if result.status is not Status.UNCHANGED:
             correction = math.dist(applied.ravel().tolist(), proposed.ravel().tolist())
@@ -104,18 +102,21 @@ class SingleAdapter(Adapter):
         if task and task.highlight:
             setattr(plant, task.highlight, correction > 0)
         latency = perf_counter_ns() - began
+        binding = ""
+        if correction:
+            (binding,) = self.binding_constraints(x, values, u, result.action, np.ones(1, bool))
         if task and task.tube and env.render_mode:
             setattr(plant, task.tube, self.shield.tube)
 
         observation, reward, terminated, truncated, info = _five_values(env.step(applied.copy()))
 
-        cost = info.get("cost", 0.0)
+        cost, x, values = info.get("cost", 0.0), self.state(env), self.parameters(env)
         (guaranteed, alarm, in_domain), error = self.check(
-            self.state(env),
+            x,
             cost=np.max(cost) if isinstance(cost, np.ndarray | list | tuple) else cost,
             alarm=getattr(plant, task.alarm) if task and task.alarm else "",
             may_have_saturated=may_saturate,
-            parameters=self.parameters(env),
+            parameters=values,
         )
         info = {
             **info,
@@ -127,6 +128,8 @@ class SingleAdapter(Adapter):
             "task_reward": float(reward),
             "alarm": alarm,
             "in_domain": in_domain,
+            "binding_constraint": binding,
+            "broken_constraint": "" if guaranteed else self.broken_constraints(x, values)[0],
             **self.arrived(proposed.shape),
         }
         transition = (
@@ -150,8 +153,10 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
 
     It adds these to each step's info: `guaranteed`, `status`, `proposed_action`, `applied_action`,
     `correction` (the distance between those two), `task_reward` (before the penalty), `alarm` (what
-    the monitor found, or "") and `in_domain`. With a delay, `applied_action` is what was passed on,
-    and `arrived_action` is the earlier one that reached the plant in this step.
+    the monitor found, or ""), `in_domain`, `binding_constraint` (the name of the one that caused a
+    correction, or "") and `broken_constraint` (of one that the step's end breaks, or ""). With a
+    delay, `applied_action` is what was passed on, and `arrived_action` is the earlier one that
+    reached the plant in this step.
 
     Args:
         env: An environment with a Box action space, or with a Discrete, MultiDiscrete or

@@ -163,3 +163,10 @@ def test_code_is_outdated_by_an_edit_to_whatever_it_imports(
         monkeypatch.setattr(cache, "_PACKAGE", package)
         digests.append(cache.source_digest(package / "top.py"))
     assert (digests[0] != digests[1]) == is_outdated
+
+
+def test_a_disabled_jit_is_named_as_the_cause():
+    command = [sys.executable, "-c", "from drcbf_gym import SafetyFilter"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert "cannot run with NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]

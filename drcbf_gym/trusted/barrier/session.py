@@ -65,6 +65,7 @@ class InductiveSession(Session):
         forecast = qp.estimator.forecast(z, self._pending, self.saturation)
         if (doubted := rows & ~self._is_held).any():
             self._is_held[doubted] = qp.holds_until(forecast)[doubted].all(axis=-1)
+        self.estimate = forecast.estimate  # for reports
         actions, statuses, guaranteed = self._safety.answer(forecast.estimate, u)
         guaranteed &= self._is_held & forecast.is_valid
         self._is_held[rows] = guaranteed[rows]

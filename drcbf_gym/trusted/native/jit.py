@@ -20,6 +20,12 @@ from numba.np.arrayobj import populate_array
 from drcbf_gym.trusted.native import cache
 from drcbf_gym.trusted.native.linking import LinkOnly
 
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "drcbf-gym cannot run with NUMBA_DISABLE_JIT set, since its filters call machine code that "
+        "numba compiles. Unset that variable."
+    )
+
 
 class _Spent(threading.local):
     seconds = 0.0

@@ -127,6 +127,11 @@ class Shield:
         return None if self._step is None else self._step[..., self._size : -self._size].copy()
 
     @property
+    def session(self) -> Session | None:
+        """The filter's session, to read from. Only the shield may call its methods."""
+        return self._session
+
+    @property
     def tube(self) -> Array | None:
         """Boxes that hold one plant under its stored backup plan, of shape (steps, 2, states)."""
         return self._session.tube if self._session else None

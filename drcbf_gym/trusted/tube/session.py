@@ -65,6 +65,11 @@ class PlanSession(Session):
         return self._arrived if self.batch_shape else self._arrived[0]
 
     @property
+    def loops(self) -> PlanLoops:
+        """For reports, which only read the stored plans."""
+        return self._loops
+
+    @property
     def tube(self) -> Array | None:
         loop = self._loops.rows[0]
         if self.batch_shape or not loop.is_proved:

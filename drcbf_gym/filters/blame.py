@@ -1,0 +1,133 @@
+"""Naming the constraint that caused a correction, and the one that a state breaks.
+
+These are reports. Nothing here bears on an action or on a guarantee.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from drcbf_gym.trusted.arrays import Array
+from drcbf_gym.trusted.barrier.check import authority_of, value_of
+from drcbf_gym.trusted.barrier.constraints import BarrierQP
+from drcbf_gym.trusted.model.system import input_limits
+from drcbf_gym.trusted.native import jit
+from drcbf_gym.trusted.native.dense import copy
+from drcbf_gym.trusted.native.jit import entry_point
+from drcbf_gym.trusted.native.program import Program
+from drcbf_gym.trusted.native.structs import item
+from drcbf_gym.trusted.shield.filter import Filter
+from drcbf_gym.trusted.tube.loop import PlanLoops
+from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, last_covered, set_reach
+from drcbf_gym.trusted.tube.plan import row_at
+
+INPUT_LIMITS = "input limits"
+
+_NONE, _LIMITS = -1, -2  # in place of a constraint's index
+_TIE = 1e-3  # of constraints that the action lies on, the proposal's worst one is named
+_INDICES = types.int64[::1]
+
+
+class Blame:
+    """Names a filter's constraints. Each array has a row for each environment."""
+
+    def __init__(self, safety: Filter) -> None:
+        self._safety, limits = safety, input_limits(safety.system)
+        names = [str(name) for name, _ in safety.constraint_functions]
+        self._names = np.array([*names, INPUT_LIMITS, ""], object)
+        self._limits = np.array([limits.low, limits.high])
+
+    def binding(
+        self, session: Any, z: Array, proposals: Array, actions: Array, is_corrected: np.ndarray
+    ) -> np.ndarray:
+        """For the step that the session has just decided at the filter's states z, or "".
+
+        A filter of the user's own does not say what held it back.
+        """
+        found, rows = np.full(len(z), _NONE), is_corrected.copy()
+        _blame_limits()(self._limits, proposals, actions, rows, found)
+        if tightest := getattr(self._safety, "find_tightest", None):
+            tightest(session, z, proposals, actions, rows, found)
+        return self._names[found]
+
+    def broken(self, z: Array) -> np.ndarray:
+        """The constraint that is farthest below 0 at each measured, extended state, or ""."""
+        values = np.where(np.isnan(values := self._constraints(z)), -np.inf, values)
+        is_broken = (values < 0).any(axis=1) & np.isfinite(z).all(axis=1)
+        return self._names[np.where(is_broken, values.argmin(axis=1) if values.size else 0, _NONE)]
+
+    @cached_property
+    def _constraints(self) -> Program:
+        equations, functions = self._safety.on_measured_states()
+        return Program.of(functions, equations.x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Blame, (self._safety,)
+
+
+@entry_point(jit.MATRIX_IN, jit.MATRIX_IN, jit.MATRIX_IN, jit.FLAGS, _INDICES, brief=True)
+def _blame_limits(
+    limits: Array, proposals: Array, actions: Array, rows: np.ndarray, found: np.ndarray
+) -> None:
+    """A row whose action is only the proposal, clipped, is taken out of `rows`."""
+    for k in range(len(rows)):
+        is_clipped = rows[k]
+        for j in range(actions.shape[1]):
+            clipped = min(max(proposals[k, j], limits[0, j]), limits[1, j])
+            is_clipped &= abs(actions[k, j] - clipped) <= 1e-9 * abs(clipped)
+        if is_clipped:
+            rows[k], found[k] = False, _LIMITS
+
+
+def tightest_in_qp(
+    qp: BarrierQP, z: Array, proposals: Array, actions: Array, rows: np.ndarray, found: np.ndarray
+) -> None:
+    """Write the barrier whose constraint has the least slack at the action, for its authority."""
+    _least_slack()(qp.constants, qp.quick(z), proposals, actions, rows, found)
+
+
+@entry_point(
+    jit.VECTOR_IN, jit.MATRIX_IN, jit.MATRIX_IN, jit.MATRIX_IN, jit.FLAGS, _INDICES, brief=True
+)
+def _least_slack(
+    constants: Array,
+    values: Array,
+    proposals: Array,
+    actions: Array,
+    rows: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    inputs = actions.shape[1]
+    limits, width = jit.shaped(constants[2:], (3, inputs)), 1 + 2 * inputs
+    for k in range(len(rows)):
+        least = math.inf
+        for i in range(values.shape[1] // width if rows[k] else 0):
+            row = values[k, i * width : (i + 1) * width]
+            slack = value_of(row, row[0], actions[k]) + _TIE * value_of(row, row[0], proposals[k])
+            slack = -math.inf if math.isnan(slack) else slack / authority_of(row, limits)
+            if slack < least:
+                least, found[k] = slack, i
+
+
+@entry_point(CompiledModel.kind, PlanLoops.kind, jit.VECTOR_IN, jit.FLAGS, _INDICES, brief=True)
+def tightest_in_tube(
+    model: CompiledModel, loops: PlanLoops, scales: Array, rows: np.ndarray, found: np.ndarray
+) -> None:
+    """Write the constraint that the stored plan's tube comes nearest to, for its scale."""
+    frame, bounds = loops.frame, loops.constraint_bounds
+    for k in range(len(rows)):
+        loop, least = item(loops.rows, k), math.inf
+        if not (rows[k] and loop.is_proved):
+            continue
+        plan = loop.plan
+        copy(loop.premises, frame.parameters)
+        for row in range(row_at(model, plan, loop.age - 1), plan.steps + 1):
+            end = row + 1 if row < plan.steps else last_covered(model)
+            set_reach(model, frame.parameters, row, end)
+            bound_constraints(model, frame, plan.low[row], plan.high[row], bounds)
+            for i in range(model.constraints):
+                if bounds[i] / scales[i] < least:
+                    least, found[k] = bounds[i] / scales[i], i
