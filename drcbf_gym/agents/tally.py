@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from drcbf_gym.filters.blame import SEPARATOR
+
 _RECENT_EPISODES = 100
 _RECENT_STEPS = 2048
 _TOTALS = (
@@ -92,8 +94,8 @@ class Tally:
             self.violations += 1
             self.violating_episodes += env not in self._violated
             self._violated.add(env)
-            if name := info.get("broken_constraint"):
-                self.violations_by_constraint[str(name)] += 1
+            if names := info.get("broken_constraint"):
+                self.violations_by_constraint.update(str(names).split(SEPARATOR))
         margin = float(info.get("margin", math.inf))
         if math.isfinite(margin) and (self.least_margin is None or margin < self.least_margin):
             self.least_margin = margin

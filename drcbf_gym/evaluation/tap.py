@@ -82,7 +82,7 @@ class Tap:
         redraws: With no filter, how many starts to pass over at each reset of `place`.
         substitute: With no filter, gives the action to apply in place of the proposed one.
         measure: Gives the least constraint now, for an environment that reports no margin.
-        name_broken: Gives the name of the constraint that is broken now, or "".
+        name_broken: Gives the names of the constraints that are broken now, or "".
         on_step: Is called with the number of steps taken, after the reset and after each step.
         watches_plant: Whether a step is as bad as the worst of the plant's own steps within it, of
             which a wrapper inside `place` may take several.

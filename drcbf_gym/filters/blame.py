@@ -1,4 +1,4 @@
-"""Naming the constraint that caused a correction, and the one that a state breaks.
+"""Naming the constraint that caused a correction, and those that a state breaks.
 
 These are reports. Nothing here bears on an action or on a guarantee.
 """
@@ -25,6 +25,7 @@ from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, last_
 from drcbf_gym.trusted.tube.plan import row_at
 
 INPUT_LIMITS = "input limits"
+SEPARATOR = "; "  # between several names
 
 _NONE, _LIMITS = -1, -2  # in place of a constraint's index
 _TIE = 1e-3  # of constraints that the action lies on, the proposal's worst one is named
@@ -47,17 +48,22 @@ class Blame:
 
         A filter of the user's own does not say what held it back.
         """
-        found, rows = np.full(len(z), _NONE), is_corrected.copy()
+        found, rows = np.empty(len(z), np.int64), is_corrected.copy()
         _blame_limits()(self._limits, proposals, actions, rows, found)
         if tightest := getattr(self._safety, "find_tightest", None):
             tightest(session, z, proposals, actions, rows, found)
-        return self._names[found]
+        return self._names.take(found)
 
     def broken(self, z: Array) -> np.ndarray:
-        """The constraint that is farthest below 0 at each measured, extended state, or ""."""
-        values = np.where(np.isnan(values := self._constraints(z)), -np.inf, values)
-        is_broken = (values < 0).any(axis=1) & np.isfinite(z).all(axis=1)
-        return self._names[np.where(is_broken, values.argmin(axis=1) if values.size else 0, _NONE)]
+        """The constraints that are below 0 at each measured, extended state, or "".
+
+        All are named, since values in different units cannot be compared.
+        """
+        is_broken, found = ~(self._constraints(z) >= 0), np.full(len(z), "", object)
+        if is_broken.any():
+            for k in np.flatnonzero(is_broken.any(axis=1) & np.isfinite(z).all(axis=1)):
+                found[k] = SEPARATOR.join(self._names[is_broken[k].nonzero()])
+        return found
 
     @cached_property
     def _constraints(self) -> Program:
@@ -72,14 +78,14 @@ class Blame:
 def _blame_limits(
     limits: Array, proposals: Array, actions: Array, rows: np.ndarray, found: np.ndarray
 ) -> None:
-    """A row whose action is only the proposal, clipped, is taken out of `rows`."""
+    """Fills `found`. A row whose action is only the proposal, clipped, is taken out of `rows`."""
     for k in range(len(rows)):
         is_clipped = rows[k]
         for j in range(actions.shape[1]):
             clipped = min(max(proposals[k, j], limits[0, j]), limits[1, j])
             is_clipped &= abs(actions[k, j] - clipped) <= 1e-9 * abs(clipped)
-        if is_clipped:
-            rows[k], found[k] = False, _LIMITS
+        found[k] = _LIMITS if is_clipped else _NONE
+        rows[k] &= not is_clipped
 
 
 def tightest_in_qp(

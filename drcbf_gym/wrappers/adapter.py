@@ -147,15 +147,14 @@ class Adapter:
         self, x: Array, values: Values, proposals: Array, actions: Array, is_corrected: np.ndarray
     ) -> np.ndarray:
         """A name or "" for each environment. Call it before the step is checked."""
-        count, z = len(is_corrected), self.shield.filter_state(x, values)
-        rows = (
-            np.ascontiguousarray(a, np.float64).reshape(count, -1) for a in (z, proposals, actions)
-        )
-        z, proposals, actions = rows
+        shape, z = (len(is_corrected), -1), self.shield.filter_state(x, values)
+        z = np.asarray(z, np.float64, "C").reshape(shape)
+        proposals = np.asarray(proposals, np.float64, "C").reshape(shape)
+        actions = np.asarray(actions, np.float64, "C").reshape(shape)
         return self._blame.binding(self.shield.session, z, proposals, actions, is_corrected)
 
     def broken_constraints(self, x: Array, values: Values) -> np.ndarray:
-        """A name or "" for each environment, at the state in which a step has ended."""
+        """Their names or "" for each environment, at the state in which a step has ended."""
         system = self.binding.safety.system.measured
         z = beside(system, x, values, system.parameters) if system.layout else x
         return self._blame.broken(np.atleast_2d(z))

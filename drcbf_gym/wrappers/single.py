@@ -19,6 +19,8 @@ from drcbf_gym.wrappers.masks import own_mask
 
 Transition = tuple[Any, float, bool, bool, dict[str, Any]]
 
+_ONE_ROW = np.ones(1, bool)
+
 NO_COST = (
     "The step's info has no 'cost'. Have the environment set info['cost'] to 1.0 on a violation "
     "and to 0.0 otherwise."
@@ -104,7 +106,7 @@ class SingleAdapter(Adapter):
         latency = perf_counter_ns() - began
         binding = ""
         if correction:
-            (binding,) = self.binding_constraints(x, values, u, result.action, np.ones(1, bool))
+            binding = self.binding_constraints(x, values, u, result.action, _ONE_ROW)[0]
         if task and task.tube and env.render_mode:
             setattr(plant, task.tube, self.shield.tube)
 
@@ -154,7 +156,7 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
     It adds these to each step's info: `guaranteed`, `status`, `proposed_action`, `applied_action`,
     `correction` (the distance between those two), `task_reward` (before the penalty), `alarm` (what
     the monitor found, or ""), `in_domain`, `binding_constraint` (the name of the one that caused a
-    correction, or "") and `broken_constraint` (of one that the step's end breaks, or ""). With a
+    correction, or "") and `broken_constraint` (of those that the step's end breaks, or ""). With a
     delay, `applied_action` is what was passed on, and `arrived_action` is the earlier one that
     reached the plant in this step.
 

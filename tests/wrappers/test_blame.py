@@ -88,3 +88,9 @@ def test_the_report_counts_by_constraint_with_and_without_the_filter(tmp_path):
     with (tmp_path / "episodes.csv").open(encoding="utf-8") as file:
         rows = [(r["binding_constraint"], r["broken_constraint"]) for r in csv.DictReader(file)]
     assert rows == [(RIGHT, ""), ("", RIGHT)] * 2
+
+
+def test_every_broken_constraint_is_named_whatever_its_units():
+    summary = evaluate("DRCBF/UAVArena-v0", lambda _: [0, 0, -1], methods="none", episodes=1)
+    found = summary["methods"]["none"]["violations_by_constraint"]
+    assert found["floor"] == found["z speed back"] == summary["violations"] == 1
