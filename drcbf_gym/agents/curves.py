@@ -44,12 +44,16 @@ def violations(curve: Any) -> Line:
 
 
 def draw_spread(axes: Any, lines: Sequence[Line], **style: Any) -> None:
-    """The mean of the lines, in a band from the least to the most, where all of them are known."""
+    """The mean of the lines, in a band from the least to the most, once all of them have begun.
+
+    A line that ends before the others keeps its last value.
+    """
     if not all(len(steps) for steps, _ in lines):
         return
     steps = np.unique(np.concatenate([steps for steps, _ in lines]))
-    heights = np.array([np.interp(steps, *line, left=np.nan, right=np.nan) for line in lines])
-    (mean,) = axes.plot(steps, heights.mean(axis=0), **style)
+    heights = np.array([np.interp(steps, *line, left=np.nan) for line in lines])
+    marker = "o" if np.isfinite(heights).all(axis=0).sum() == 1 else None
+    (mean,) = axes.plot(steps, heights.mean(axis=0), marker=marker, **style)
     band = heights.min(axis=0), heights.max(axis=0)
     axes.fill_between(steps, *band, color=mean.get_color(), alpha=0.2, lw=0)
 

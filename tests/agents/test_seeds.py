@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -99,3 +100,9 @@ def test_workers_outlive_a_death_and_save_when_their_parent_is_stopped(tmp_path)
     with pytest.raises(KeyboardInterrupt):
         train_seeds(LEDGE, callbacks=[At(80, stop_parent)], **options)
     assert 80 <= read(out / "seed-0/summary.json")["steps"] < 10**6
+
+
+def test_the_mean_is_drawn_even_if_the_seeds_episodes_end_at_different_steps():
+    axes = Figure().subplots()
+    curves.draw_spread(axes, [([10], [1.0]), ([20, 30], [3.0, 5.0])])
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), [np.nan, 2, 3])
