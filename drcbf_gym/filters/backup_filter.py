@@ -121,6 +121,7 @@ class BackupFilter(Filter):
     """
 
     file_fields = ("system", "constraints", "dt", "tuning", "actions", "horizon", "noise", "delay")
+    _of_uncertain = "may vary, but stays"
     _last_resort = "the backup plan"
 
     def __init__(
@@ -240,7 +241,9 @@ class BackupFilter(Filter):
         self, session: Any, z: Array, u: Array, actions: Array, rows: np.ndarray, found: np.ndarray
     ) -> None:
         scales = np.array(self._tuning.scales[-self.model.constraints :], np.float64)
-        tightest_in_tube()(self.model, session.loops, scales, rows, found)
+        tightest_in_tube()(
+            self.model, session.loops, scales, np.empty((2, self.model.constraints)), rows, found
+        )
 
     def certificate(self, time_limit: float, progress: Progress) -> Certificate:
         """Each plan is proved when it is stored, so there is no domain to search."""

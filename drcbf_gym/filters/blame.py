@@ -118,22 +118,42 @@ def _least_slack(
                 least, found[k] = slack, i
 
 
-@entry_point(CompiledModel.kind, PlanLoops.kind, jit.VECTOR_IN, jit.FLAGS, _INDICES, brief=True)
+@entry_point(
+    CompiledModel.kind,
+    PlanLoops.kind,
+    jit.VECTOR_IN,
+    jit.MATRIX_OUT,
+    jit.FLAGS,
+    _INDICES,
+    brief=True,
+)
 def tightest_in_tube(
-    model: CompiledModel, loops: PlanLoops, scales: Array, rows: np.ndarray, found: np.ndarray
+    model: CompiledModel,
+    loops: PlanLoops,
+    scales: Array,
+    work: Array,
+    rows: np.ndarray,
+    found: np.ndarray,
 ) -> None:
     """Write the constraint that the stored plan's tube comes nearest to, for its scale."""
     frame, bounds = loops.frame, loops.constraint_bounds
+    least, sums = work[0], work[1]
     for k in range(len(rows)):
-        loop, least = item(loops.rows, k), math.inf
+        loop = item(loops.rows, k)
         if not (rows[k] and loop.is_proved):
             continue
         plan = loop.plan
+        for i in range(model.constraints):
+            least[i], sums[i] = math.inf, 0.0
         copy(loop.premises, frame.parameters)
         for row in range(row_at(model, plan, loop.age - 1), plan.steps + 1):
             end = row + 1 if row < plan.steps else last_covered(model)
             set_reach(model, frame.parameters, row, end)
             bound_constraints(model, frame, plan.low[row], plan.high[row], bounds)
             for i in range(model.constraints):
-                if bounds[i] / scales[i] < least:
-                    least, found[k] = bounds[i] / scales[i], i
+                least[i], sums[i] = min(least[i], bounds[i]), sums[i] + bounds[i]
+        # At rest, all that hold `unless_at_rest` are alike, so the rest of the tube decides.
+        best = math.inf
+        for i in range(model.constraints):
+            if (slack := (least[i] + _TIE * sums[i] / (plan.steps + 1)) / scales[i]) < best:
+                best, found[k] = slack, i

@@ -8,6 +8,7 @@ import numpy as np
 from drcbf_gym.robots.forces import Actuator
 from drcbf_gym.robots.tree import Tree
 from drcbf_gym.trusted.errors import DesignError
+from drcbf_gym.trusted.model.parameters import joined
 from drcbf_gym.trusted.model.system import System
 
 _STATES, _TOLERANCE = 8, 1e-7
@@ -33,7 +34,7 @@ def compare(model: mujoco.MjModel, tree: Tree, actuators: list[Actuator], system
         if system.step:
             mujoco.mj_step(model, data)
             ours, theirs = (
-                system.step(np.append(x, u)),
+                system.step(np.append(joined(system, x, None), u)),
                 np.append(data.qpos[positions], data.qvel[dofs]),
             )
         else:  # by forces, which is also right where other joints are held

@@ -20,7 +20,7 @@ from drcbf_gym.trusted.model.system import System
 
 _FREE_SLIDE = 2.0  # m on each side: the domain of a slide that has no stops
 _SAMPLES = 256
-_MARGIN = 1.25  # on the largest effect of a torque that the samples show
+_STAGE_FORCES = "stage_forces"
 
 
 def velocity_system(tree: Tree, speeds: Array, disturbance: Array) -> System:
@@ -77,8 +77,8 @@ class Mechanism:
         """The `step` is one `mj_step`."""
         integrator = mjtIntegrator(self._model.opt.integrator)
         if integrator == mjtIntegrator.mjINT_RK4:
-            after, disturbed = self._runge_kutta(self._no_force), self._runge_kutta_disturbance()
-        elif integrator == mjtIntegrator.mjINT_EULER:
+            return self._system(substeps=substeps, **self._runge_kutta())
+        if integrator == mjtIntegrator.mjINT_EULER:
             is_implicit = not is_disabled(self._model, "eulerdamp")
             after, disturbed = self._euler((self._forces.damping * is_implicit).tolist())
         elif integrator == mjtIntegrator.mjINT_IMPLICITFAST:
@@ -121,33 +121,29 @@ class Mechanism:
         matrix = ca.vertcat(h * response, response)
         return ca.vertcat(self._q + h * v, v), _disturbed(read, matrix, self._disturbance)
 
-    def _runge_kutta(self, force: ca.SX) -> ca.SX:
-        h, x = float(self._model.opt.timestep), self._x
-        first = self._rate(x, force)
-        second = self._rate(x + h / 2 * first, force)
-        third = self._rate(x + h / 2 * second, force)
-        fourth = self._rate(x + h * third, force)
-        return x + h / 6 * (first + 2 * (second + third) + fourth)
+    def _runge_kutta(self) -> dict[str, Any]:
+        """A force enters these stages nonlinearly, and friction may differ between them.
 
-    def _runge_kutta_disturbance(self) -> dict[str, Any]:
-        """A force enters these stages nonlinearly, and a `System` has only h(x)·d.
-
-        So the positions and the speeds each get a force of their own, with the effects h²M⁻¹/2 and
-        hM⁻¹. Their bounds are those that reproduce the true effect on samples of the domain.
+        That is no h(x)·d. So each stage's force is an uncertain parameter, which a backup plan lets
+        vary within its range from one physics step to the next.
         """
-        if not self._disturbance.any():
-            return {}
-        h, force = float(self._model.opt.timestep), ca.SX.sym("force", len(self._tree))
-        response = self._factors(self._q).inverse()
-        matrix = ca.diagcat(h**2 / 2 * response, h * response)
-        slopes = ca.jacobian(self._runge_kutta(force), force)
-        at = ca.Function("effects", [self._x, self._u, force], [matrix, slopes])
-        random, inputs, bounds = np.random.default_rng(0), self._forces.inputs, np.zeros(1)
-        for _ in range(_SAMPLES):
-            x, u = (random.uniform(each.low, each.high) for each in (self._domain, inputs))
-            assumed, true = (each.full() for each in at(x, u, 0))
-            bounds = np.maximum(bounds, np.abs(np.linalg.solve(assumed, true)) @ self._disturbance)
-        return _disturbed(self._x, matrix, _MARGIN * bounds)
+        h, x = float(self._model.opt.timestep), self._x
+        joints = np.flatnonzero(self._disturbance).tolist()
+        forces = ca.SX.sym("forces", len(joints), 4)
+        at_joints = ca.SX.eye(len(self._tree))[:, joints] @ forces
+        first = self._rate(x, at_joints[:, 0])
+        second = self._rate(x + h / 2 * first, at_joints[:, 1])
+        third = self._rate(x + h / 2 * second, at_joints[:, 2])
+        fourth = self._rate(x + h * third, at_joints[:, 3])
+        after = x + h / 6 * (first + 2 * (second + third) + fourth)
+        step = traced("step", [x, ca.vec(forces), self._u], after)
+        if not joints:
+            return {"step": step}
+        step.layout, bounds = (
+            ((_STAGE_FORCES, forces.numel()),),
+            np.tile(self._disturbance[joints], 4),
+        )
+        return {"step": step, "uncertain": {_STAGE_FORCES: Bounds(-bounds, bounds)}}
 
     def _typical_speeds(self, low: Array, high: Array) -> Array:
         """Those from which a joint's usual acceleration stops it within an eighth of its travel."""

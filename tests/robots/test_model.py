@@ -85,7 +85,20 @@ def test_a_urdf_is_driven_by_torques_within_its_efforts():
     assert robot.system.dynamics(np.append(x, u))[7:] == pytest.approx(data.qacc, rel=1e-7)
 
 
-@pytest.mark.parametrize("integrator", INTEGRATORS)
+def test_the_forces_in_the_stages_of_rk4_are_modelled_exactly():
+    env, random = Simulation(random_tree(2, "RK4")), np.random.default_rng(0)
+    robot = Robot.from_env(env, disturbance=0.2)
+    assert robot.system.uncertain["stage_forces"].high.tolist() == [0.2] * 4 * env.model.nv
+    for x, u in draws(robot, 10, share=0.8):
+        put(env, robot, x)
+        force = random.uniform(-0.2, 0.2, env.model.nv)
+        env.data.ctrl, env.data.qfrc_applied = u, force
+        mujoco.mj_step(env.model, env.data)
+        found = robot.system.step([*x, *np.tile(force, 4), *u])
+        assert found == pytest.approx(robot.state(env), abs=1e-9)
+
+
+@pytest.mark.parametrize("integrator", ["Euler", "implicitfast"])
 def test_the_disturbance_covers_a_torque_and_dry_friction(integrator):
     env, random = Simulation(random_tree(2, integrator, friction=0.3)), np.random.default_rng(0)
     robot = Robot.from_env(env, disturbance=0.2)

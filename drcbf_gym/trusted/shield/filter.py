@@ -65,6 +65,7 @@ class Filter:
 
     _noise: Bounds | None = None
     _delay = 0
+    _of_uncertain = "is constant in an episode,"  # what the proof assumes of such a parameter
     _last_resort = "the filter"  # what to blame for a state that breaks no constraint
 
     def __init__(
@@ -261,7 +262,7 @@ class Filter:
                 "may still run into it."
             )
         for name, bounds in system.uncertain.items():
-            listed.append(f"{name} is constant in an episode, within {bounds}.")
+            listed.append(f"{name} {self._of_uncertain} within {bounds}.")
         listed.append("The model and the constraints are as they were when the filter was built.")
         if not Equations(system).h[: len(system.states), :].is_zero():
             bound = f"is within {system.disturbances}" if system.disturbances else "is bounded"

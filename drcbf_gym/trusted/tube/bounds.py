@@ -296,11 +296,13 @@ class ModelBounds:
 
     def _straightened(self, j: int, low: float, high: float) -> tuple[float, float]:
         """A parameter's range. If the rate is affine in its reciprocal, that takes its place."""
+        if not low > 0:
+            return low, high
         own, node = self.parameters[j], self._given[j]
         parts = [self.rate, self._h, self.constraints, self.in_motion]
         rate, h, b, in_motion = ca.substitute(parts, [own], [1 / own])
         before, after = (max(degree(r, [node]) for r in self._lower(e)) for e in (self.rate, rate))
-        if not (low > 0 and after <= 1 < before):
+        if not after <= 1 < before:
             return low, high
         self.rate, self._h, self.constraints, self.in_motion = rate, h, b, in_motion
         return math.nextafter(1 / high, 0), math.nextafter(1 / low, math.inf)
