@@ -242,30 +242,36 @@ def _stage_cost(
 
 @inner
 def expand(
-    ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: float
+    ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: float, keeps_backoffs: bool
 ) -> tuple[float, float]:
     """Linearise along the trajectory. Returns its cost and its least slack."""
-    model, reference, stages = ilqr.model, trajectory.reference, ilqr.stages
-    n, cost, least = model.n, 0.0, math.inf
-    for k in range(model.steps, -1, -1):
-        row, tightening = reference[k], trajectory.tightening[k]
-        end = min(k + (not model.is_map), model.steps)  # the row at which the step's box ends
-        run_stage(ilqr, k, row, stages[k], True)
-        for i in range(n):
-            ilqr.box_low[i] = min(row[i], reference[end, i]) - 1.05 * tightening[i]
-            ilqr.box_high[i] = max(row[i], reference[end, i]) + 1.05 * tightening[i]
-        bound_constraints(model, ilqr.frame, ilqr.box_low, ilqr.box_high, ilqr.lower_bounds)
-        for c in range(model.constraints):
-            here, there = stages[k, 2 * n + c], stages[end, 2 * n + c]
-            backoff = min(here, there) - ilqr.lower_bounds[c]
-            ilqr.backoffs[k, c] = backoff if backoff < math.inf else ilqr.constraint_scale[c]
-            if model.motions.count and there < here:  # the two rows' backoffs need not be alike
-                ilqr.backoffs[end, c] = max(ilqr.backoffs[end, c], ilqr.backoffs[k, c])
-    for k in range(model.steps + 1):
+    reference, stages, cost, least = trajectory.reference, ilqr.stages, 0.0, math.inf
+    for k in range(ilqr.model.steps, -1, -1):
+        run_stage(ilqr, k, reference[k], stages[k], True)
+        if not keeps_backoffs:
+            _find_backoffs(ilqr, trajectory, k)
+    for k in range(ilqr.model.steps + 1):
         row, tightening = reference[k], trajectory.tightening[k]
         stage_cost, slack = _stage_cost(ilqr, k, row, tightening, stages[k], proposal, weight)
         cost, least = cost + stage_cost, np.minimum(least, slack)
     return cost, least
+
+
+@inner
+def _find_backoffs(ilqr: Ilqr, trajectory: Trajectory, k: int) -> None:
+    """By the verifier's own bound, over the box that step k is expected to take."""
+    model, reference, tightening = ilqr.model, trajectory.reference, trajectory.tightening[k]
+    n, end = model.n, min(k + (not model.is_map), model.steps)  # the row at which that box ends
+    for i in range(n):
+        ilqr.box_low[i] = min(reference[k, i], reference[end, i]) - 1.05 * tightening[i]
+        ilqr.box_high[i] = max(reference[k, i], reference[end, i]) + 1.05 * tightening[i]
+    bound_constraints(model, ilqr.frame, ilqr.box_low, ilqr.box_high, ilqr.lower_bounds)
+    for c in range(model.constraints):
+        here, there = ilqr.stages[k, 2 * n + c], ilqr.stages[end, 2 * n + c]
+        backoff = min(here, there) - ilqr.lower_bounds[c]
+        ilqr.backoffs[k, c] = backoff if backoff < math.inf else ilqr.constraint_scale[c]
+        if model.motions.count and there < here:  # the two rows' backoffs need not be alike
+            ilqr.backoffs[end, c] = max(ilqr.backoffs[end, c], ilqr.backoffs[k, c])
 
 
 @inner

@@ -37,6 +37,7 @@ _FAR = 0.2  # and after one this large, the same proposal goes straight to its c
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
 _TRUST_GROWTH, _TRUST_CUT, _LEAST_TRUST = 2.0, 0.15, 1e-3  # at each step, and after no correction
 _LONGEST_PAUSE = 15
+_BACKOFFS_EVERY = 4  # iterations
 _NO_REFUGE = 1e6  # what that adds to a rest point's squared distance
 _LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
 _FADING = 0.97  # of the tightening that an earlier tube needed, at each step
@@ -392,7 +393,11 @@ def _iterate(
 
     last_cost, last_slack = math.inf, -math.inf
     for iteration in range(iterations + 1):
-        cost, slack = lqr.expand(ilqr, candidate, target, weight)
+        # Constraints on a tape are slow to bound, and their backoffs change little in an iteration.
+        is_recent = iteration % _BACKOFFS_EVERY > 0 and not (
+            model.lower_bounds or model.motions.count
+        )
+        cost, slack = lqr.expand(ilqr, candidate, target, weight, is_recent)
         if is_fixed and slack < min(_PROGRESS * last_slack, 0.0):
             break
         has_settled = not is_weighed or iteration >= _TRIES or not cost < 0.99 * last_cost
@@ -404,7 +409,7 @@ def _iterate(
                 weight *= _YIELDING
             elif is_weighed:
                 _retreat(search, first)
-            cost, slack = lqr.expand(ilqr, candidate, target, weight)[0], -math.inf
+            cost, slack = lqr.expand(ilqr, candidate, target, weight, False)[0], -math.inf
         elif is_weighed and slack < 0 and iteration > 0:
             cost -= (1 - _YIELDING) * weight * lqr.squared_distance(model, first, target)
             weight *= _YIELDING
@@ -414,7 +419,7 @@ def _iterate(
         if not (lqr.improve(ilqr, loop.state, candidate, cost, target, weight) or is_weighed):
             break
     if not loop.is_proved or model.carries:  # the next search starts from this one's best effort
-        lqr.expand(ilqr, candidate, target, weight)
+        lqr.expand(ilqr, candidate, target, weight, False)
         _finish(search)
     return VIOLATED
 
@@ -500,7 +505,7 @@ def _stay_at(search: Search, rest: Array) -> None:
     assign(candidate.tightening, search.usual_tightening, model.steps + 1, model.n + model.m)
     for k in range(model.steps + 1):
         copy(rest, candidate.reference[k])
-    lqr.expand(search.ilqr, candidate, search.target, 0.0)
+    lqr.expand(search.ilqr, candidate, search.target, 0.0, False)
 
 
 @inner
