@@ -24,8 +24,8 @@ FAULTS = {
     ),
     "a proof that outlives a jump": Fault(
         "trusted/tube/loop.py",
-        "j, time, time) <= 0",
-        "j, time, time) <= 9e9",
+        "&= excess <= 0 and",
+        "&= excess <= 9e9 and",
         "safety/test_moving.py",
     ),
     "a barrier that takes what moves to stand still": Fault(

@@ -25,9 +25,9 @@ from drcbf_gym import (
     unless_at_rest,
 )
 from drcbf_gym.evaluation import evaluate
-from drcbf_gym.trusted.model.moving import find_excesses
+from drcbf_gym.trusted.model.moving import compare_rows
 from drcbf_gym.trusted.tube.tube import VERIFIED
-from drcbf_gym.wrappers import DRCBFVectorWrapper, DRCBFWrapper, SafetyWarning
+from drcbf_gym.wrappers import DRCBFVectorWrapper, DRCBFWrapper, ModelMismatchError, SafetyWarning
 from scripts.fuzzer.worlds import check_world, worlds
 from scripts.testbed.moving import LEAD, ROAD, WALKER, Following, Mover, World, guard
 from scripts.testbed.tubes import verified
@@ -80,7 +80,8 @@ def test_the_reach_holds_every_motion_and_no_more(declared, rate, moves, errors)
         after = np.hstack([*mover.reading("lead").values()])
         after[0] += shift
         found = np.empty((1, motions.count))
-        find_excesses()(motions, before[None], after[None], seconds, seconds, found)
+        pair, time = np.array([[before, before]]), np.array([seconds])
+        compare_rows()(motions, pair, after[None], time, seconds, found, pair.copy())
         return found.max()
 
     motions, mover = World(declared).system().motions, Mover(declared, 3, rate)
@@ -151,8 +152,8 @@ def test_a_reading_that_breaks_its_motion_is_an_alarm(world, change, message):
             continue
         with pytest.warns(SafetyWarning, match=message):
             assert not shield.check(x, parameters=reading).guaranteed
-    if not np.isnan(change.get("lead", 0)):  # the filter starts afresh from a reading in range
-        assert shield(x, [0], parameters=reading).guaranteed == (reading["lead_rate"] <= 5)
+    is_in_range = reading["lead_rate"] <= 5 and reading["lead"] > 0  # then it starts afresh
+    assert shield(x, [0], parameters=reading).guaranteed == is_in_range
 
 
 @pytest.mark.parametrize("world", [PLAN, BARRIER])
@@ -161,9 +162,71 @@ def test_a_jump_between_two_steps_is_an_alarm_too(world):
     shield.reset(x, parameters=still)
     shield(x, [0], parameters=still)
     assert shield.check(x, parameters=still).guaranteed
-    assert not shield(x, [0], parameters=still | {"lead": 5.0}).guaranteed
     with pytest.warns(SafetyWarning, match="went from 10 to 5"):
-        shield.check(x, parameters=still | {"lead": 5.0})
+        assert not shield(x, [0], parameters=still | {"lead": 5.0}).guaranteed
+    assert shield.check(x, parameters=still | {"lead": 5.0}).alarm
+
+
+def moved_in_turn(world, within, between, steps=60):
+    """The walker comes this far in each step, and this far between two. Yields each step's fate."""
+    env, shield = Following(world), Shield(guard(world))
+    env.reset(seed=0)
+    env.drive([-within / world.dt])
+    env.lead.value[:] = 2
+
+    def reading():
+        return {"lead": env.lead.value + world.lead.noise_bound}
+
+    shield.reset(env.x, parameters=reading())
+    for _ in range(steps):
+        env.lead.value -= between
+        action = shield(env.x, [4], parameters=reading()).action
+        margin = env.step(action / 4)[4]["margin"]
+        yield shield.check(env.x, parameters=reading()), margin
+
+
+@pytest.mark.parametrize("kind", ["barrier", "plan"])
+def test_something_may_be_moved_between_steps_within_its_noise(kind):
+    world = World(Moving(ROAD, 0.5, noise=0.03), kind, is_passive=kind == "plan")
+    assert all(verdict.guaranteed and b >= 0 for verdict, b in moved_in_turn(world, 0, 0.05))
+
+
+@pytest.mark.filterwarnings("ignore::drcbf_gym.wrappers.SafetyWarning")
+@pytest.mark.parametrize(
+    ("noise", "within", "between", "steps"), [(0, 0.05, 0.05, 2), (0.1, 0.07, 0, 11)]
+)
+def test_an_excess_of_speed_is_an_alarm_however_it_is_spread(noise, within, between, steps):
+    world = World(Moving(ROAD, 0.5, noise=noise), "barrier")
+    assert any(verdict.alarm for verdict, _ in moved_in_turn(world, within, between, steps))
+
+
+def test_running_into_the_end_of_the_range_is_an_alarm():
+    shield, end = Shield(guard(World(NOISY_LEAD, "barrier"))), {"lead": 1000, "lead_rate": 5}
+    shield.reset([990, 0], parameters=end)
+    shield([990, 0], [0], parameters=end)
+    with pytest.warns(SafetyWarning, match="declared motion and range"):
+        assert not shield.check([990, 0], parameters=end).guaranteed
+
+
+@pytest.mark.parametrize("world", [PLAN, BARRIER])
+def test_a_nan_is_an_alarm_and_gets_a_best_effort(world):
+    shield, x = Shield(guard(world), on_alarm="raise"), np.zeros((2, 2))
+    shield.reset(x, parameters={"lead": 10, "lead_rate": 0})
+    lost = {"lead": [10, np.nan], "lead_rate": 0}
+    assert shield(x, [[0], [0]], [True, False], lost).guaranteed[0]
+    shield.reset(x, parameters={"lead": 10, "lead_rate": 0})
+    with pytest.raises(ModelMismatchError, match="environment 1, the parameter lead went"):
+        shield(x, [[0], [0]], parameters=lost)
+    shield.on_alarm = "warn"
+    with pytest.warns(SafetyWarning):
+        action, _, guaranteed = shield(x, [[0], [0]], parameters=lost)
+    assert np.isfinite(action).all() and guaranteed.tolist() == [True, False]
+
+
+def test_a_moving_parameter_can_be_replaced_with_its_rate():
+    system = PLAN.system()
+    faster = system.replace(parameters={**system.parameters, "lead": Moving(ROAD, 9, 2)})
+    assert faster.parameters["lead_rate"] == Moving(Bounds([-9], [9]), 2)
 
 
 def test_a_session_drops_a_plan_whose_reach_has_been_left():
@@ -329,3 +392,20 @@ def test_a_ball_of_disturbances_goes_with_a_moving_parameter():
     )
     safety = SafetyFilter(system, KDRCBF(lambda x, p: p.wall[0] - x[0], 5), 0.1)
     assert safety([0, 0], [2, 0], {"wall": 0}).action[0] == pytest.approx(-0.6, abs=1e-4)
+
+
+def test_the_thing_that_is_near_is_named_as_binding():
+    base = guard(PASSIVE)
+    near_and_far = {"far": lambda x, p: p.lead[0] + 30 - x[0], "near": PASSIVE.gap}
+    constraints = unless_at_rest(near_and_far, lambda x: x[1], 0.1)
+    tuning = replace(base.tuning, scales=[*base.tuning.scales, 2])
+    safety = type(base)(base.system, constraints, base.dt, tuning)
+    infos = press(DRCBFWrapper(Following(PASSIVE), safety_filter=safety), 40)
+    assert {each["binding_constraint"] for each in infos} == {"", "near"}
+
+
+def test_a_preview_foresees_an_alarm():
+    shield, x, still = Shield(guard(PLAN)), [0, 0], {"lead": 10.0, "lead_rate": 0.0}
+    shield.reset(x, parameters=still)
+    assert not shield.preview(x, [0], still | {"lead": 5.0}).guaranteed
+    assert shield.preview(x, [0], still).guaranteed and shield(x, [0], None, still).guaranteed

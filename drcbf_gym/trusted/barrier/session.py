@@ -38,6 +38,7 @@ class InductiveSession(Session):
         self._is_held, self._idle = mask_for(batch_shape, False), idle_input(system)
         count, size = len(self._is_held), len(system.extended.states)
         self._seen = np.full((count, size), np.nan)  # NaN until it is seen
+        self._has_stepped = mask_for(batch_shape, False)
         self._pending = np.tile(self._idle, (count, safety.delay, 1))
         self._arrived, self._noise_range = np.tile(self._idle, (count, 1)), np.zeros(size)
         if noise := Belief.of(system, safety.noise).error:
@@ -49,7 +50,7 @@ class InductiveSession(Session):
 
     def reset(self, state: Array, mask: Any = None) -> Any:
         z, rows, qp = np.array(state, ndmin=2), mask_for(self.batch_shape, mask), self._safety.qp
-        self._seen[rows], self._pending[rows] = z[rows], self._idle
+        self._seen[rows], self._pending[rows], self._has_stepped[rows] = z[rows], self._idle, False
         forecast = qp.estimator.forecast(z, self._pending, self.saturation)
         self._is_held[rows] = qp.holds_until(forecast)[rows].all(axis=-1)
         return self._is_held.copy() if self.batch_shape else bool(self._is_held[0])
@@ -57,9 +58,13 @@ class InductiveSession(Session):
     def decide(self, state: Array, proposal: Any, mask: Any = None) -> FilterResult:
         z, u = checked_proposals(self.batch_shape, state, proposal, len(self._idle))
         rows, qp = mask_for(self.batch_shape, mask), self._safety.qp
-        # A second reading of the same state is set aside for the first.
+        # A second reading of the same state is set aside for the first. What moves may have been
+        # moved since, which the last step allowed for, but a reset did not.
+        moving = self._safety.system.moving_entries
         is_same = self._could_be_same(z)
-        self._is_held[rows & ~is_same] = False
+        is_same &= self._has_stepped | (z == self._seen)[:, moving].all(axis=1)
+        self._is_held[rows & ~is_same], self._has_stepped[rows] = False, True
+        self._seen[np.ix_(rows, moving)] = z[np.ix_(rows, moving)]
         z[is_same], self._seen[rows] = self._seen[is_same], np.nan
 
         forecast = qp.estimator.forecast(z, self._pending, self.saturation)

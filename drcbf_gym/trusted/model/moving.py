@@ -17,7 +17,7 @@ from drcbf_gym.trusted.native.structs import Indices, Struct, Vector
 # A simulator may move things in float32. A reading may be off by the first share of its size, and
 # its motion by the second. A proof allows for twice as much as a check lets pass.
 _READING_ERROR, _MOTION_ERROR = 2.0**-21, 2.0**-16
-CHECKED, PROVED = 1.0, 2.0
+_CHECKED, _PROVED = 1.0, 2.0
 
 
 class Moving(Bounds):
@@ -79,7 +79,7 @@ class Moving(Bounds):
         """For the library's own use: the parameter that measures its rate, if there is one."""
         if self.acceleration is None:
             return None
-        return Moving(self.speed, self.acceleration, noise=self.rate_noise)
+        return _Rate(self.speed, self.acceleration, noise=self.rate_noise)
 
     @property
     def noise_bound(self) -> Array:
@@ -101,9 +101,14 @@ class Moving(Bounds):
         return f"Moving({self.range}, speed={self.speed}{more})"
 
 
+class _Rate(Moving):
+    """One that `with_rates` has added, and so may replace."""
+
+
 def with_rates(parameters: Mapping[str, Bounds]) -> dict[str, Bounds]:
     """Each `Moving` that has an acceleration is followed by its rate."""
     found: dict[str, Bounds] = {}
+    parameters = {name: each for name, each in parameters.items() if not isinstance(each, _Rate)}
     for name, each in parameters.items():
         found.setdefault(name, each)
         if isinstance(each, Moving) and (rate := each.rate):
@@ -152,25 +157,27 @@ def motions_of(parameters: Mapping[str, Bounds]) -> Motions:
 
 
 @inner
-def reach(
-    motions: Motions, known: Array, j: int, start: float, end: float, allowance: float
-) -> tuple[float, float]:
-    """The range of entry j from `start` to `end` seconds after the readings `known`.
-
-    Its upper end is convex in time and its lower end concave, so each is farthest out at one of
-    those two times. `allowance` is `CHECKED` or `PROVED`.
-    """
-    low = -np.maximum(
-        _farthest(motions, known, j, -1.0, start, allowance),
-        _farthest(motions, known, j, -1.0, end, allowance),
-    )
-    high = np.maximum(
-        _farthest(motions, known, j, 1.0, start, allowance),
-        _farthest(motions, known, j, 1.0, end, allowance),
-    )
-    least = -_raised(-motions.low[j], allowance * _READING_ERROR)
-    most = _raised(motions.high[j], allowance * _READING_ERROR)
+def reach(motions: Motions, known: Array, j: int, start: float, end: float) -> tuple[float, float]:
+    """For a proof: entry j's range from `start` to `end` seconds after the readings `known`."""
+    low = -_farthest_within(motions, known, j, -1.0, start, end, _PROVED)
+    high = _farthest_within(motions, known, j, 1.0, start, end, _PROVED)
+    least, most = _range(motions, j, _PROVED)
     return np.minimum(np.maximum(low, least), most), np.maximum(np.minimum(high, most), least)
+
+
+@inner
+def _range(motions: Motions, j: int, allowance: float) -> tuple[float, float]:
+    share = allowance * _READING_ERROR
+    return -_raised(-motions.low[j], share), _raised(motions.high[j], share)
+
+
+@inner
+def _farthest_within(
+    motions: Motions, known: Array, j: int, sign: float, start: float, end: float, allowance: float
+) -> float:
+    """`_farthest` is convex in time, so it is greatest at one end of an interval."""
+    first = _farthest(motions, known, j, sign, start, allowance)
+    return np.maximum(first, _farthest(motions, known, j, sign, end, allowance))
 
 
 @inner
@@ -209,31 +216,54 @@ def _raised(value: float, share: float) -> float:
 
 
 @inner
-def excess(
-    motions: Motions, before: Array, after: Array, j: int, start: float, end: float
-) -> float:
-    """How far a later reading of entry j lies beyond its reach. It is NaN if either reading is."""
-    low, high = reach(motions, before, j, start, end, CHECKED)
-    reading = after[motions.place[j]]
-    return np.maximum(low - reading, reading - high) - _raised(motions.noise[j], _READING_ERROR)
+def compare(
+    motions: Motions, lower: Array, upper: Array, after: Array, j: int, start: float, end: float
+) -> tuple[float, float, float]:
+    """Compare a later reading of entry j with what earlier ones allow. Both may be the same.
+
+    `lower` and `upper` are the readings that bound the true values from each side. Returns how far
+    the later one is from any allowed motion, which is NaN if it is, and its new pair of those.
+    """
+    least, most = _range(motions, j, _CHECKED)
+    low = np.maximum(-_farthest_within(motions, lower, j, -1.0, start, end, _CHECKED), least)
+    high = np.minimum(_farthest_within(motions, upper, j, 1.0, start, end, _CHECKED), most)
+    reading, noise = after[motions.place[j]], motions.noise[j]
+    excess = np.maximum(low - reading, reading - high) - _raised(noise, _READING_ERROR)
+    return np.maximum(excess, low - high), max(reading, low + noise), min(reading, high - noise)
 
 
 @entry_point(
     Motions.kind,
+    types.float64[:, :, ::1],
     jit.MATRIX_IN,
-    jit.MATRIX_IN,
-    types.float64,
+    jit.VECTOR_IN,
     types.float64,
     jit.MATRIX_OUT,
+    types.float64[:, :, ::1],
     brief=True,
 )
-def find_excesses(
-    motions: Motions, before: Array, after: Array, start: float, end: float, found: Array
+def compare_rows(
+    motions: Motions,
+    before: Array,
+    after: Array,
+    starts: Array,
+    end: float,
+    excesses: Array,
+    tracked: Array,
 ) -> bool:
-    """Write `excess` for rows of the known parameters. Returns whether all are within reach."""
-    is_within = True
-    for k in range(len(before)):
+    """`compare` for rows of the known parameters. Returns whether all are as declared.
+
+    `before` and `tracked` hold a pair of readings for each row. A row that is not as declared
+    starts afresh from its reading.
+    """
+    are_all_within = True
+    for k in range(len(after)):
+        is_within = True
         for j in range(motions.count):
-            found[k, j] = excess(motions, before[k], after[k], j, start, end)
-            is_within &= found[k, j] <= 0
-    return is_within
+            found = compare(motions, before[k, 0], before[k, 1], after[k], j, starts[k], end)
+            excesses[k, j], tracked[k, 0, motions.place[j]], tracked[k, 1, motions.place[j]] = found
+            is_within &= excesses[k, j] <= 0
+        for i in range(0 if is_within else after.shape[1]):
+            tracked[k, 0, i] = tracked[k, 1, i] = after[k, i]
+        are_all_within &= is_within
+    return are_all_within

@@ -127,12 +127,11 @@ def joined(system: Declarations, x: Any, parameters: Values) -> Array:
 
 
 def as_read(system: Declarations, x: Any, parameters: Values) -> Array:
-    """The same in a running loop, where a `Moving` that has left its range is only an alarm."""
+    """The same in a running loop, where a `Moving` that is out of range or NaN is only an alarm."""
     x = vectors(x, len(system.states), "state")
     if parameters is None and not system.layout:
         return x
-    z = beside(system, x, parameters, moving_in(system))
-    return z if np.isfinite(z).all() else beside(system, x, parameters, ())
+    return beside(system, x, parameters, moving_in(system))
 
 
 def beside(system: Declarations, x: Array, parameters: Values, unchecked: Collection[str]) -> Array:

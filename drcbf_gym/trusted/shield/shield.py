@@ -112,6 +112,7 @@ class Shield:
         self._plant = safety_filter.system.measured
         self._size, self._warned = len(self._plant.extended.states), set[str]()
         self._has_parameters = bool(self._plant.layout)
+        self._has_motion = bool(self._plant.motions.count)
         self._void = safety_filter.why_unfit(self.dt) or self.loop.void
         if self._void:
             warn(f"No step will be guaranteed: {self._void}.")
@@ -225,17 +226,17 @@ class Shield:
             ended = self._active if seen is None else self._active & seen
         else:
             ended = None if seen is None else seen
-        unexpected: Any = ""
-        if parameters is not None or self._plant.motions.count:
+        unexpected = self._early_alarm
+        if parameters is not None or self._has_motion:
             x = beside(self._plant, x, parameters, self._plant.parameters)
             if self._parameter_check:
-                x, unexpected = self._parameter_check.after_step(x, ended, promise)
+                x, late_alarm = self._parameter_check.after_step(x, ended, promise)
+                unexpected = either(unexpected, late_alarm)
         elif self._has_parameters:
             x = np.concatenate([x, step[..., x.shape[-1] : size]], axis=-1)
         step[..., -size:], self._promise = x, None
         findings = self._monitor.check(step) if self._monitor else _NO_FINDINGS
         alarm = either(session.observe(x, ended), alarm)
-        unexpected = either(self._early_alarm, unexpected)
         if self._snapshot and np.isfinite(x).all():  # any other state is the monitor's to report
             self._snapshot.after_step(np.atleast_2d(session.filter_state(x)))
         stale = self._snapshot.fault if self._snapshot else ""
@@ -279,10 +280,17 @@ class Shield:
         z = as_read(self._plant, x, parameters)
         if not (self._session and self._session.batch_shape == z.shape[:-1]):
             return call_at(self.safety_filter, joined(self._plant, x, parameters), u)
-        within = self._parameter_check.within_ranges(z) if self._parameter_check else z
-        action, status, guaranteed = self._session.copy().decide(within, u)
-        is_within = (within == z).all(axis=-1) if z.ndim == 2 else np.array_equal(within, z)
-        return FilterResult(action, status, guaranteed & is_within)
+        session, has_jumped = self._session.copy(), np.False_
+        if self._parameter_check:
+            z, alarm, _ = self._parameter_check.foresee(z, None)
+            if (has_jumped := np.not_equal(alarm, "")).any():
+                session.forget(has_jumped if z.ndim == 2 else None)
+        result = session.decide(z, u)
+        return (
+            result._replace(guaranteed=result.guaranteed & ~has_jumped)
+            if has_jumped.any()
+            else result
+        )
 
     def filter_state(self, x: ArrayLike, parameters: Values = None) -> Array:
         """x, followed by the parameters or by the observer's states."""
@@ -292,13 +300,16 @@ class Shield:
 
     def _take_parameters(self, check: ParameterCheck, z: Array, mask: Any) -> Array:
         """After a jump, the session starts afresh from the reading, as far as that is in range."""
-        self._early_alarm = check.before_step(z, mask)
+        z, self._early_alarm = check.before_step(z, mask)
         if check.advice:
             self._warn_once("parameter", check.advice)
         if np.any(has_jumped := self._early_alarm != ""):
             assert self._session is not None
             self._session.forget(has_jumped if z.ndim == 2 else None)
-        return check.within_ranges(z)
+            if self._loop.checks_itself:  # otherwise a check is sure to follow
+                self.alarm = _first(self._early_alarm)
+                self._report_alarm(Verdict(False, self._early_alarm, True))
+        return z
 
     def _new_session(self, batch_shape: tuple[int, ...]) -> Session:
         session = self.safety_filter.start(batch_shape)
@@ -428,3 +439,9 @@ class Shield:
 
     def __getstate__(self) -> Mapping[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_monitor", "_snapshot")}
+
+
+def _first(alarms: Any) -> str:
+    if isinstance(alarms, str):
+        return alarms
+    return next(f"in environment {k}, {alarm}" for k, alarm in enumerate(alarms) if alarm)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.model.moving import excess
+from drcbf_gym.trusted.model.moving import compare
 from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.native.dense import copy
 from drcbf_gym.trusted.native.jit import entry_point, inner
@@ -119,7 +119,8 @@ def _take_state(model: CompiledModel, loop: PlanLoop, x: Array) -> None:
 
 @inner
 def _take_parameters(model: CompiledModel, loops: PlanLoops, loop: PlanLoop, values: Array) -> None:
-    """A proof lapses if what moves has left the reach that it allowed for.
+    """A proof lapses if what moves has left the reach that it allowed for, or has changed at all
+    before the plan's first step.
 
     If only the constraints read another parameter that has changed, the tube stands, and is checked
     anew.
@@ -129,7 +130,8 @@ def _take_parameters(model: CompiledModel, loops: PlanLoops, loop: PlanLoop, val
     time, j, has_changed = loop.age * model.seconds, 0, False
     for i in range(model.known):
         if j < motions.count and motions.place[j] == i:
-            loop.is_proved &= excess(motions, premises, values, j, time, time) <= 0
+            excess = compare(motions, premises, premises, values, j, time, time)[0]
+            loop.is_proved &= excess <= 0 and (loop.age > 0 or values[i] == premises[i])
             j += 1
         elif values[i] != premises[i]:
             has_changed, premises[i] = True, values[i]

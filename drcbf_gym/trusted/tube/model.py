@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import not_negative, real_array, whole
 from drcbf_gym.trusted.errors import DesignError
-from drcbf_gym.trusted.model.moving import PROVED, Motions, reach
+from drcbf_gym.trusted.model.moving import Motions, reach
 from drcbf_gym.trusted.model.sets import RESERVE, Bounds, magnitudes
 from drcbf_gym.trusted.model.system import System, input_limits
 from drcbf_gym.trusted.native.jit import inner
@@ -258,7 +258,7 @@ def set_reach(model: CompiledModel, parameters: Array, start: float, end: float)
     """Write what each `Moving` can reach, from `start` to `end` steps after its reading."""
     motions, known = model.motions, parameters[model.uncertain :]
     for j in range(motions.count):
-        low, high = reach(motions, known, j, start * model.seconds, end * model.seconds, PROVED)
+        low, high = reach(motions, known, j, start * model.seconds, end * model.seconds)
         known[model.known + j], known[model.known + motions.count + j] = low, high
 
 
