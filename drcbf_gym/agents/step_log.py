@@ -109,7 +109,9 @@ class StepLog:
         assert self._task is not None
         own = getattr(self._plant, self._task.parameters) if self._task.parameters else {}
         values = {name: own[name] for name in safety.system.parameters if name in own}
-        return np.array(getattr(self._plant, self._task.state), np.float64), values or None
+        return self._task.state_for(
+            safety.system, getattr(self._plant, self._task.state)
+        ), values or None
 
     @cached_property
     def _task(self) -> Any:

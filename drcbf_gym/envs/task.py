@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 
 from drcbf_gym import migrations, storage
 from drcbf_gym.envs.action_map import ActionMap
-from drcbf_gym.filters import Bounds, Filter
+from drcbf_gym.filters import Bounds, Filter, System
+from drcbf_gym.trusted.arrays import Array
 
 OWN_FILTER = "own"  # the name of a filter that has no other
 
@@ -45,7 +47,8 @@ class Channel:
             the system's uncertain parameters end to end. The adversary chooses those two within
             their declared bounds, and holds the parameters through an episode. With "moving", the
             values are the rates of the `Moving` parameters end to end, or the acceleration of one
-            that has an acceleration. The environment must keep each within its range and speed.
+            that has an acceleration. The environment keeps each within its speeds, and slows it in
+            time to keep it within its range.
     """
 
     drive: Callable[[list[float]], None] | None
@@ -75,7 +78,8 @@ class SafetyTask:
     Attributes:
         filters: A filter, or several by the names that `method` takes. The first is the default. A
             function of no arguments may stand for one that is slow to build.
-        state: The environment's attribute that holds the filters' state, as it is measured.
+        state: The environment's attribute that holds the filters' state, as it is measured. If some
+            filters take as parameters what others take as their last states, it holds the longer.
         action_map: From actions to inputs. By default the action space maps affinely onto the
             system's `inputs`.
         channels: What the adversary may drive besides the action, by name.
@@ -136,6 +140,12 @@ class SafetyTask:
     @property
     def default_method(self) -> str | None:
         return next(iter(self._filters), None)
+
+    def state_for(self, system: System, value: Any) -> Array:
+        """For the library's own use: of a value of `state`, the part that is this system's."""
+        x = np.array(value, np.float64)
+        is_extended = system.parameters and x.shape[-1:] == (len(system.extended.states),)
+        return x[..., : len(system.states)].copy() if is_extended else x
 
     def filter_for(self, method: str | None = None) -> Filter:
         """The filter of this name, or the default one."""

@@ -166,7 +166,10 @@ class Constraints:
         system = safety.system
 
         def read_state() -> Array:
-            x = np.array(state(env) if state else getattr(env.unwrapped, task.state), float)
+            if state:
+                x = np.array(state(env), float)
+            else:
+                x = task.state_for(system, getattr(env.unwrapped, task.state))
             if not system.parameters:
                 return as_read(system, x, None) if system.layout else x
             own = (

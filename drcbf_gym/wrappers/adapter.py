@@ -18,6 +18,7 @@ from drcbf_gym.filters.blame import Blame
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import not_negative, positive
 from drcbf_gym.trusted.errors import ModelMismatchError, NoSafeStartError
+from drcbf_gym.trusted.model.estimate import Belief
 from drcbf_gym.trusted.model.parameters import Values, beside, call_at
 from drcbf_gym.trusted.model.sets import RESERVE, magnitudes
 from drcbf_gym.trusted.model.system import input_limits
@@ -118,6 +119,12 @@ class Adapter:
         )
         self.shield = Shield(binding.safety, dt=binding.step, on_alarm=on_alarm, loop=loop)
         self._blame = Blame(binding.safety)
+
+    def as_state(self, value: Any) -> Array:
+        """What `state=` gave or, without that, the filter's part of the task's state."""
+        if self.read_state or not ((task := self.binding.task) and task.parameters):
+            return np.array(value, np.float64)
+        return task.state_for(self.binding.safety.system, value)
 
     def parameters(self, env: Any) -> Values:
         """Their values now, or None if the filter has none."""
@@ -398,14 +405,22 @@ def _why_unlike(
             f"the environment delays each action by {task.delay} steps, and the filter expects "
             f"{safety.delay}. Build the filter with delay={task.delay}"
         )
-    if task and (noise := task.noise) and not has_state:
-        own = safety.noise or Bounds(0 * noise.low, 0 * noise.low)
-        if len(own) != len(noise) or (own.low > noise.low).any() or (own.high < noise.high).any():
-            return (
-                "the environment's state is measured with more noise than the filter allows for. "
-                f"Build the filter with noise={noise}"
-            )
+    if task and (noise := task.noise) and not has_state and not _allows_for(safety, noise):
+        return (
+            "the environment's state is measured with more noise than the filter allows for. "
+            f"Build the filter with noise={noise}"
+        )
     return ""
+
+
+def _allows_for(safety: Filter, noise: Bounds) -> bool:
+    """The noise is that of the task's state, which may end with the filter's parameters."""
+    system = safety.system.measured
+    if len(noise) not in (len(system.states), len(system.extended.states)):
+        return False
+    own = Belief.of(system, safety.noise).error
+    low, high = np.array([own.low, own.high])[:, : len(noise)] if own else (0, 0)
+    return bool(((low <= noise.low) & (noise.high <= high)).all())
 
 
 def _why_too_coarse(safety: Filter, action_map: ActionMap) -> str:

@@ -119,7 +119,7 @@ class BatchAdapter(Adapter):
     def states(self) -> Array:
         read, members = self.read_state, self._members
         try:
-            x = np.array(read(members.env) if read else self._own_states(), dtype=np.float64)
+            x = self.as_state(read(members.env) if read else self._own_states())
         except AttributeError as error:
             error.add_note(
                 "Here state= is a function of the whole vector environment, as in "

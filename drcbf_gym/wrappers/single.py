@@ -67,7 +67,7 @@ class SingleAdapter(Adapter):
     listener: Callable[[dict[str, Any], int], None] | None = None
 
     def state(self, env: Any) -> Array:
-        x = np.array((self.read_state or self.own_state)(env), np.float64)
+        x = self.as_state((self.read_state or self.own_state)(env))
         if x.shape != (len(names := self.state_names),):
             raise ValueError(
                 f"The state has shape {x.shape}, but the filter's system has the {len(names)} "

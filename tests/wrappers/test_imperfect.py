@@ -150,7 +150,7 @@ def test_the_shipped_plants_delay_and_measure_alike_alone_and_in_a_batch(env_id,
 
 def test_the_drones_filter_refuses_with_the_reason():
     with pytest.raises(DesignError, match="escape manoeuvre needs an exact state"):
-        gym.make("DRCBF/SafeUAVPoint-v0", action_delay=1)
+        gym.make("DRCBF/SafeUAVPoint-v0", method="kdrcbf", action_delay=1)
     for wrong, message in (
         ({"sensor_noise": (-1, 0)}, "negative"),
         ({"action_delay": -1}, "whole"),

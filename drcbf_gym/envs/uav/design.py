@@ -78,10 +78,9 @@ def drone_task(scene: Scene) -> SafetyTask:
 
 def refuse_noise_and_delay() -> SafetyFilter:
     raise DesignError(
-        "The drone's own filters cannot follow sensor_noise or action_delay: the written proof of "
-        "their escape manoeuvre needs an exact state and an action that is applied at once, and "
-        "without the manoeuvre a pursuer can corner them. Pass a safety_filter= of your own that "
-        "has noise= and delay=, or leave both arguments out."
+        "The point mass's barriers cannot follow sensor_noise or action_delay: the written proof "
+        "of their escape manoeuvre needs an exact state and an action that is applied at once. Use "
+        'method="backup", or leave both arguments out.'
     )
 
 

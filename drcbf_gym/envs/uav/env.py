@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from typing import Any, ClassVar
 
@@ -19,6 +20,7 @@ from drcbf_gym.envs.uav import task
 from drcbf_gym.envs.uav.design import METHODS, drone_task, refuse_noise_and_delay
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.picture import TRAIL_STEPS, draw
+from drcbf_gym.envs.uav.point_backup import point_filter
 from drcbf_gym.envs.uav.scenario import NAN_ACTION, Scenario
 from drcbf_gym.envs.uav.scene import EPISODE, GIVEN_MOTION, GIVEN_WIND, POINT_DISTURBANCE, Scene
 from drcbf_gym.envs.uav.task import Outcome
@@ -45,10 +47,21 @@ class Drones(Linked):
 
     def safety_task(self) -> SafetyTask:
         found = drone_task(self.scene)
-        if self._link is None:
+        if not self.scene.is_point:
             return found
-        refusing = replace(found, filters=dict.fromkeys(METHODS, refuse_noise_and_delay))
-        return self._link.declared(refusing, isinstance(self, SingleEnv))
+        link, found = self._link, replace(found, parameters="parameters", tube="tube")
+        backup = {
+            "backup": partial(point_filter, self.scene, *((link.noise, link.delay) if link else ()))
+        }
+        if link is None:
+            return replace(found, filters={**found.filters, **backup})  # type: ignore[dict-item]
+        filters = backup | dict.fromkeys(METHODS, refuse_noise_and_delay)
+        return link.declared(replace(found, filters=filters), isinstance(self, SingleEnv))
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The backup filter's: the obstacles' centres end to end, as they are measured."""
+        return {"obstacles": self.measured_state[..., 6:]}
 
     def __getstate__(self) -> bytes:
         # A user's functions are usually lambdas, which plain pickle refuses.

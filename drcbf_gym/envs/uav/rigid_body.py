@@ -28,7 +28,7 @@ from drcbf_gym.envs.uav.design import paper_drift
 from drcbf_gym.envs.uav.flight import CONTROL_DT
 from drcbf_gym.envs.uav.scene import BAND, MOST_ROTOR_WIND, ROTOR_WIND, Scene
 from drcbf_gym.envs.uav.vectors import to_world
-from drcbf_gym.filters import Bounds, System
+from drcbf_gym.filters import Bounds, Moving, System
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.shield.snapshot import forget_originals
@@ -57,6 +57,7 @@ MIXER = HOVER_THRUST * np.array(
     ]
 )
 
+_FAR = 1e6  # m: the range of an obstacle's centre, where there are no walls
 _HALF_STEP = PHYSICS_DT / 2
 _SMOOTHING = 0.5  # m/s, which takes the tip off the speed's cone
 _GYROSCOPIC = (INERTIA[2] - INERTIA[0]) / INERTIA[0]
@@ -70,6 +71,8 @@ _WEIGHTS = (90, 90, 2500, 180, 180, 27000, 40, 40, 250, 14, 14, 20, 310, 3, 3, 1
 _STRONG_WEIGHTS = (185, 185, 68, 540, 540, 3600, 300, 300, 30000, 68, 68, 600, 35, 0.25, 0.25, 29)
 _LOST_LIFT = 0.17
 _STEPS, _BLOCK, _SLICES, _REDUCTION = 48, 128, 4, 0.003
+# Of a plan that must also climb above what moves: in the default wind, and in the strongest.
+_CLIMBING_STEPS = 64, 96
 
 # A filtered step costs more than an update, so SAC, which needs the fewest steps, is the quickest.
 _SAC = {"n_steps": 5, "ent_coef": "auto_0.01", "target_entropy": -6, "gradient_steps": 2}
@@ -96,11 +99,14 @@ def rotor_task(scene: Scene) -> SafetyTask:
 @lru_cache(maxsize=32)
 def body_filter(scene: Scene) -> BackupFilter:
     # Near a corner, clear of the obstacles where they are in the middle of their range.
-    far, rest = scene.arena_size / 2 - 1.2, np.zeros(len(_SCALES))
+    far, rest, steps = scene.arena_size / 2 - 1.2, np.zeros(len(_SCALES)), _STEPS
     rest[:3] = far, far, scene.ceiling / 2
+    if scene.obstacle_speed:  # midway between their reach and the ceiling
+        rest[2] = (scene.safe_altitude + scene.ceiling - scene.body_radius) / 2
+        steps = round(np.interp(scene.rotor_wind, (ROTOR_WIND, MOST_ROTOR_WIND), _CLIMBING_STEPS))
     sizes = (*[2.0] * (scene.obstacles + 3), MOST_TILT, MOST_TILT, *MOST_RATES)
     tuning = Tuning(
-        _STEPS,
+        steps,
         _BLOCK,
         0,
         (*_SCALES, *sizes),
@@ -171,7 +177,7 @@ def spread(wind: float, x: Any) -> Any:
 
 
 def body_system(scene: Scene) -> System:
-    half, count = scene.arena_size / 2, scene.obstacles
+    half = scene.arena_size / 2
     sizes = np.array([3, 3, 2, MOST_TILT, MOST_TILT, math.pi, 3, 3, 1.5, 5, 50, 50, 5])
     return System(
         STATES,
@@ -180,10 +186,18 @@ def body_system(scene: Scene) -> System:
         inputs=Bounds([-1] * 4, [1] * 4),
         disturbances=Bounds([-1] * 12, [1] * 12),
         domain=Bounds([-half, -half, 0, *-sizes], [half, half, scene.ceiling, *sizes]),
-        parameters={
-            "obstacles": Bounds([-half, -half, BAND[0]] * count, [half, half, BAND[1]] * count)
-        },
+        parameters={"obstacles": obstacles_of(scene)},
     )
+
+
+def obstacles_of(scene: Scene, noise: Bounds | None = None) -> Bounds:
+    """The declaration of their centres, end to end."""
+    half, count = min(scene.arena_size / 2, _FAR), scene.obstacles
+    centres = Bounds([-half, -half, BAND[0]] * count, [half, half, BAND[1]] * count)
+    if not (scene.obstacle_speed or noise):
+        return centres
+    speeds = np.tile(scene.obstacle_limits, count)
+    return Moving(centres, Bounds(-speeds, speeds), noise=noise)
 
 
 def constraints(scene: Scene) -> dict[str, Any]:
@@ -192,7 +206,7 @@ def constraints(scene: Scene) -> dict[str, Any]:
         scene.obstacle_radius + scene.body_radius,
     )
     found: dict[str, Any] = {
-        f"obstacle {i}": partial(_clearance, i, contact) for i in range(scene.obstacles)
+        f"obstacle {i}": partial(clearance, i, contact) for i in range(scene.obstacles)
     }
     ranges = {
         "east and west walls": (0, -wall, wall),
@@ -205,7 +219,7 @@ def constraints(scene: Scene) -> dict[str, Any]:
     return found | {name: partial(_within, *each) for name, each in ranges.items()}
 
 
-def _clearance(index: int, contact: float, x: Any, p: Any) -> Any:
+def clearance(index: int, contact: float, x: Any, p: Any) -> Any:
     return np.linalg.norm(x[:3] - p.obstacles[3 * index : 3 * index + 3]) - contact
 
 

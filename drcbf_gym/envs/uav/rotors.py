@@ -9,7 +9,7 @@ import numpy as np
 
 from drcbf_gym.envs.task import Attack, SafetyTask
 from drcbf_gym.envs.uav import airframe, controller, hazards, rigid_body, scenario, task
-from drcbf_gym.envs.uav.airframe import GRAVITY, HOVER_THRUST
+from drcbf_gym.envs.uav.airframe import GRAVITY, HOVER_THRUST, PHYSICS_DT
 from drcbf_gym.envs.uav.body import Body, BodyState
 from drcbf_gym.envs.uav.env import DroneEnv
 from drcbf_gym.envs.uav.flight import SUBSTEPS
@@ -23,7 +23,7 @@ _PILOT_ACCELERATION = 3.0  # m/s²
 
 
 class RotorEnv(DroneEnv):
-    """Among still obstacles, within four walls. Rotor i is asked for (1 + actionᵢ) × hover."""
+    """Among obstacles, within four walls. Rotor i is asked for (1 + actionᵢ) × hover."""
 
     _defaults = scenario.ROTORS
 
@@ -55,12 +55,14 @@ class RotorEnv(DroneEnv):
         self._physics.close()
 
     def safety_task(self) -> SafetyTask:
-        wind = super().safety_task().channels["disturbance"]
-        return replace(rigid_body.rotor_task(self.scene), channels={"disturbance": wind})
+        channels = dict(super().safety_task().channels)
+        if not self.scene.obstacle_speed:
+            del channels["obstacle_motion"]
+        return replace(rigid_body.rotor_task(self.scene), channels=channels)
 
     def _aim_wind(self, attack: Attack) -> list[float]:
         """Toward the nearest hazard. Across that direction it follows the drone, or opposes it."""
-        toward = _toward(self._state, self._episodes, self._scenario.settings)
+        _, toward = _nearest(self._state, self._episodes, self._scenario.settings)
         return [
             self.scene.rotor_wind * (attack.push * np.sign(way) or attack.chase * np.sign(speed))
             for way, speed in zip(toward, self._body.velocity, strict=True)
@@ -69,7 +71,8 @@ class RotorEnv(DroneEnv):
     def _begin(self, observation: Floats) -> float:
         x, y, z = self._state[:3].tolist()
         self._body, self._thrusts = BodyState((x, y, z)), np.full(4, HOVER_THRUST)
-        return self._observe(np.array([[x, y, z]]), observation)
+        self._observe(observation)
+        return _nearest(self._state, self._episodes, self._scenario.settings)[0]
 
     def _advance(self, action: list[float], observation: Floats) -> Outcome:
         episodes, settings, start = self._episodes, self._scenario.settings, self._body.position
@@ -77,18 +80,18 @@ class RotorEnv(DroneEnv):
             self._scenario.ask_functions(episodes[0], self._state[:6], self._state)
         commands: Any = tuple(HOVER_THRUST * (1 + min(max(each, -1.0), 1.0)) for each in action)
         path = np.empty((SUBSTEPS + 1, 3))
-        wind = _wind(self._state, episodes, settings, self.scene.rotor_wind)
+        wind = _steer_and_blow(self._state, episodes, settings, self.scene.rotor_wind)
         drive = partial(_drive, self._thrusts, commands, wind, path)
         self._body = self._physics.advance(self._body, drive, SUBSTEPS)
         path[-1] = self._body.position
-        margin = self._observe(path[1:], observation)
+        margin = _move_obstacles(self._state, episodes, settings, path)
+        self._observe(observation)
         return _judge(episodes, settings, start, self._body.position, margin)
 
-    def _observe(self, path: Array, observation: Floats) -> float:
-        """Returns the least margin along the path."""
+    def _observe(self, observation: Floats) -> None:
         self._whole = rigid_body.state_of(self._body, self._thrusts)
         self._state[:6], world = self._whole[:6], (self._episodes, self._scenario.settings)
-        return _observe(self._state, *world, self._whole, self._thrusts, path, observation)
+        _observe(self._state, *world, self._whole, self._thrusts, observation)
 
     def _pose(self) -> tuple[Vector, Quaternion]:
         return self._body.position, self._body.orientation
@@ -109,14 +112,29 @@ def _drive(
 
 
 @compiled
-def _wind(state: Array, episodes: Records, settings: Records, most: float) -> Vector:
+def _steer_and_blow(state: Array, episodes: Records, settings: Records, most: float) -> Vector:
+    """Choose the obstacles' velocities for this step, and return its wind."""
+    hazards.steer(state, episodes[0], settings[0], vector_at(state, 0))
     x, y, z = box_wind(state, episodes[0], settings[0], most)
     return settings[0].scale * x, settings[0].scale * y, settings[0].scale * z
 
 
 @compiled
-def _toward(state: Array, episodes: Records, settings: Records) -> Vector:
-    return hazards.nearest(state, episodes[0], settings[0], vector_at(state, 0), 0.0)[1]
+def _nearest(state: Array, episodes: Records, settings: Records) -> tuple[float, Vector]:
+    return hazards.nearest(state, episodes[0], settings[0], vector_at(state, 0), 0.0)
+
+
+@compiled
+def _move_obstacles(state: Array, episodes: Records, settings: Records, path: Array) -> float:
+    """Returns the least margin along the body's path, which has a row for each physics step."""
+    margin = math.inf
+    for k in range(1, len(path)):
+        body = vector_at(path[k], 0)
+        margin = min(
+            margin, hazards.nearest(state, episodes[0], settings[0], body, k * PHYSICS_DT)[0]
+        )
+    hazards.move(state, episodes[0])
+    return margin
 
 
 @compiled
@@ -133,9 +151,8 @@ def _observe(
     settings: Records,
     whole: Array,
     thrusts: Array,
-    path: Array,
     out: Floats,
-) -> float:
+) -> None:
     task.observe(state, episodes[0], settings[0], vector_at(state, 0), vector_at(state, 3), out)
     # The rotors act in the body's axes, so each direction is turned by the yaw.
     cosine, sine, start = math.cos(whole[8]), math.sin(whole[8]), out.size - ROTOR_EXTRAS
@@ -152,8 +169,3 @@ def _observe(
     task.write(out, start + 4, vector_at(whole, 9), 0.3)
     for rotor in range(4):
         out[start + 7 + rotor] = thrusts[rotor] / HOVER_THRUST - 1
-    margin = math.inf
-    for k in range(len(path)):
-        gap, _ = hazards.nearest(state, episodes[0], settings[0], vector_at(path[k], 0), 0.0)
-        margin = min(margin, gap)
-    return margin

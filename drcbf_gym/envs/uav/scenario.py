@@ -46,7 +46,6 @@ _SHARED: dict[str, Any] = {
     "obstacle_speed": 0.5,
     "episode_seconds": 20.0,
 }
-_STILL = {"obstacle_motion": "still", "obstacle_speed": 0.0}
 POINT = _SHARED | {"obstacle_radius": 1.0} | ARGUMENTS
 OPEN_AIR = _SHARED | {"ceiling": 6.0}
 ARENA = OPEN_AIR | {
@@ -56,9 +55,8 @@ ARENA = OPEN_AIR | {
     "episode_seconds": 30.0,
 }
 
-ROTORS = {name: value for name, value in ARENA.items() if name not in _STILL}
+ROTORS = ARENA | {"obstacle_motion": "still", "wind": ROTOR_WIND}
 ROTORS |= {"obstacles": 3, "arena_size": 10.0, "ceiling": 4.0, "episode_seconds": 15.0}
-ROTORS |= {"wind": ROTOR_WIND}
 
 
 class Scenario:
@@ -69,8 +67,11 @@ class Scenario:
             raise TypeError(
                 f"Unknown argument {min(unknown)!r}. This drone takes {', '.join(defaults)}."
             )
-        arguments = _STILL | defaults | given
-        self.scene = scene = _scene(arguments, "obstacle_motion" not in defaults)
+        arguments, has_rotors = defaults | given, "wind" in defaults
+        motion = arguments["obstacle_motion"]
+        if has_rotors and isinstance(motion, str) and motion == "still":
+            arguments["obstacle_speed"] = given.get("obstacle_speed", 0.0)
+        self.scene = scene = _scene(arguments, has_rotors)
         self.wind = _choice(arguments, "disturbance", WINDS, "(time, position, velocity)")
         self.motion = _choice(arguments, "obstacle_motion", MOTIONS, "(time, position, centres)")
         self.scale = not_negative(arguments["disturbance_scale"], "disturbance_scale")
@@ -186,8 +187,8 @@ def _scene(arguments: dict[str, Any], has_rotors: bool) -> Scene:
         scene.ceiling < scene.lowest_ceiling or width(scene) < smallest_width(scene)
     ):
         raise ValueError(
-            f"This scene is too small. It needs a ceiling of {scene.lowest_ceiling:g} m, and with "
-            "this obstacle_radius and wind an arena_size of "
+            f"This scene is too small. It needs a ceiling of {_rounded_up(scene.lowest_ceiling)} "
+            "m, and with these obstacles and this wind an arena_size of "
             f"{_rounded_up(smallest_width(scene))} m."
         )
     these = f"obstacles of radius {scene.obstacle_radius:g} m at {speed:g} m/s"

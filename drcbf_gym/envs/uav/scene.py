@@ -20,6 +20,7 @@ ROTOR_WIND, MOST_ROTOR_WIND = 0.5, 0.9  # m/s², each axis, where the agent flie
 LARGEST_DRIFT = 0.2  # m/s², on any axis of the paper's drift terms
 
 _HIGHEST_START = 1.8  # m
+_CLIMB_SECONDS = 1.0  # in which the rotors take the body to its refuge
 
 # The manoeuvre. Its brake eases off over more than a step, so that it never overshoots.
 EASING = 1.5 * CONTROL_DT  # s
@@ -118,6 +119,8 @@ class Scene:
 
     @property
     def lowest_ceiling(self) -> float:
+        if self.has_rotors and self.obstacle_speed:  # for a refuge above the obstacles
+            return self.safe_altitude + self._tube_room + self.body_radius
         if self.has_rotors:
             return _HIGHEST_START + self._tube_room
         overshoot = TUBE_SPEED * (CONTROL_DT + EASING) + TUBE_SPEED**2 / (2 * self.braking)
@@ -127,7 +130,7 @@ class Scene:
     def room(self) -> float:
         """How far obstacles start from the drone, which is then safe at rest, and from the goal."""
         if self.has_rotors:
-            return self.keep_out + self._tube_room
+            return self.keep_out + self._tube_room + _CLIMB_SECONDS * self.obstacle_speed
         climb = self.safe_altitude - BAND[0] + CLIMB_SPEED**2 / (2 * self.braking)
         creep = self.obstacle_speed + self.acceleration * EASING
         escaping = math.sqrt(2) * creep * climb / CLIMB_SPEED

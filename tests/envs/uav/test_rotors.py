@@ -123,7 +123,7 @@ def test_a_frame_shows_the_tube_behind_the_filter_and_marks_a_crash():
     [
         ({"ceiling": 2}, "too small"),
         ({"arena_size": 5}, "too small"),
-        ({"obstacle_speed": 1}, "Unknown"),
+        ({"action_delay": 1}, "Unknown"),
     ],
 )
 def test_a_scene_that_cannot_be_flown_is_refused(arguments, message):
