@@ -137,23 +137,27 @@ def tightest_in_tube(
 ) -> None:
     """Write the constraint that the stored plan's tube comes nearest to, for its scale."""
     frame, bounds = loops.frame, loops.constraint_bounds
-    least, sums = work[0], work[1]
+    least, present = work[0], work[1]
     for k in range(len(rows)):
         loop = item(loops.rows, k)
         if not (rows[k] and loop.is_proved):
             continue
         plan = loop.plan
+        copy(loop.parameters, frame.parameters)
+        set_reach(model, frame.parameters, 0, 0)
+        bound_constraints(model, frame, loop.state, loop.state, present)
         for i in range(model.constraints):
-            least[i], sums[i] = math.inf, 0.0
+            least[i] = math.inf
         copy(loop.premises, frame.parameters)
         for row in range(row_at(model, plan, loop.age - 1), plan.steps + 1):
             end = row + 1 if row < plan.steps else last_covered(model)
             set_reach(model, frame.parameters, row, end)
             bound_constraints(model, frame, plan.low[row], plan.high[row], bounds)
             for i in range(model.constraints):
-                least[i], sums[i] = min(least[i], bounds[i]), sums[i] + bounds[i]
-        # At rest, all that hold `unless_at_rest` are alike, so the rest of the tube decides.
-        best = math.inf
+                least[i] = min(least[i], bounds[i])
+        # At rest, all that hold `unless_at_rest` are alike, so their present values decide.
+        nearest = math.inf
         for i in range(model.constraints):
-            if (slack := (least[i] + _TIE * sums[i] / (plan.steps + 1)) / scales[i]) < best:
-                best, found[k] = slack, i
+            slack = (least[i] + _TIE * present[i]) / scales[i]
+            if slack < nearest:
+                nearest, found[k] = slack, i
