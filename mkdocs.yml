@@ -29,6 +29,7 @@ validation:
 nav:
   - index.md
   - install.md
+  - Tutorial: tutorial.md
   - Environments:
       - car.md
       - drive-cycles.md
