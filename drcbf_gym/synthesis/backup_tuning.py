@@ -42,6 +42,7 @@ _MOST_SCALE = 30  # of a constraint, over its value at the best rest point
 _NO_ROOM = 1e-9  # of a scale: what is left of zero after rounding
 _OFFSET = 1e-4  # of each scale in a step: an offset that makes gains matter where nothing disturbs
 _INPUT_ERROR = 0.1  # of each input: an error that stands for uncertainty, which may vanish at rest
+_CREEP_WEIGHT = 0.1  # of the share of `unless_at_rest`'s speed that the tube at rest takes
 
 
 class Tuner:
@@ -59,6 +60,7 @@ class Tuner:
         delay: int,
     ) -> None:
         self._noise, self._delay = noise, delay
+        self._least_creep = math.inf  # of any gains so far: the speed at rest, less `below`
         self._system, self._constraints, self._dt, self._actions = system, constraints, dt, actions
         self._horizon, self._report, self._random = horizon, report, np.random.default_rng(0)
         self._limits, whole = limits_of(system, actions), _finite_domain(system, constraints)
@@ -98,7 +100,8 @@ class Tuner:
         if coasting and (steered is None or _is_better(coasting, steered, starts)):
             return coasting
         if steered is None:
-            raise DesignError(self._obstacle(tuning, deadline))
+            creeping = self._creeping()  # before easier plants are tried
+            raise DesignError(self._obstacle(tuning, deadline) + creeping)
         return steered
 
     def _coasting(self, tuning: Tuning, starts: Array, deadline: float) -> BackupFilter | None:
@@ -279,7 +282,8 @@ class Tuner:
         """The weights whose settled tube takes the least room, or None if none is verified."""
         safety, both = self._filter(tuning, horizon, system), self._both
         rests = [np.array(each) for each in tuning.rests[:4]]
-        scales = np.array(tuning.scales[:both])
+        scales, is_passive = np.array(tuning.scales[:both]), np.array(safety.bounds.is_passive)
+        rest_speeds = self._values_for_all_time(np.array(rests))[:, is_passive]
 
         def taken(logarithms: Array, block: int) -> float:
             """Below 1 where the first rest point is verified."""
@@ -307,6 +311,11 @@ class Tuner:
                     + _effort(search, scales)
                 )
                 size += 0.01 * _lag(search, scales)
+                if is_passive.any():  # `below` is far smaller than the speed's scale
+                    room = search.verifier.terminal.step.constraint_bounds[is_passive]
+                    size += _CREEP_WEIGHT * float((1 - room / rest_speeds[i]).max())
+                    if i == 0:
+                        self._least_creep = min(self._least_creep, -room.min())
                 if i == 0 and outcome != VERIFIED:
                     return 1 + size / (1 + size)
                 total += size / (1 + size)
@@ -345,6 +354,15 @@ class Tuner:
             return None
         chosen, kept = found
         return build(replace(chosen, kept=round(float(kept * self.allowed), 3)))
+
+    def _creeping(self) -> str:
+        if not 0 < self._least_creep < math.inf:
+            return ""
+        return (
+            " While it is held still, the plant could not be shown to stay slower than "
+            f"unless_at_rest's `below`. That would have to be about {self._least_creep:.2g} "
+            "larger. A shorter dt helps too."
+        )
 
     def _obstacle(self, tuning: Tuning, deadline: float) -> str:
         """Why no rest point could be held. A smaller disturbance is named only if one is held."""
