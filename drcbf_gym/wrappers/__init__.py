@@ -11,6 +11,8 @@ from drcbf_gym.wrappers.single import CostStep, DRCBFWrapper
 from drcbf_gym.wrappers.vector import DRCBFVectorWrapper, VectorCostStep
 
 if TYPE_CHECKING:
+    # PettingZoo is optional, so `import *` must leave this one out.
+    from drcbf_gym.wrappers.parallel import DRCBFParallelWrapper as DRCBFParallelWrapper
     from drcbf_gym.wrappers.vec_env import DRCBFVecEnv
 
 __all__ = [
@@ -28,5 +30,11 @@ __all__ = [
 
 let_text_pass()
 
-# It loads torch.
-__getattr__, __dir__ = lazy_names(__name__, {"DRCBFVecEnv": f"{__name__}.vec_env:DRCBFVecEnv"})
+# One loads torch, and the other PettingZoo.
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "DRCBFVecEnv": f"{__name__}.vec_env:DRCBFVecEnv",
+        "DRCBFParallelWrapper": f"{__name__}.parallel:DRCBFParallelWrapper",
+    },
+)

@@ -29,7 +29,7 @@ from drcbf_gym.wrappers.masks import Mask
 StateReader = Callable[[Any], Any]
 RESET_ATTEMPTS = 1000
 
-_FILTERS = {"DRCBFWrapper", "DRCBFVectorWrapper"}
+_FILTERS = {"DRCBFWrapper", "DRCBFVectorWrapper", "DRCBFParallelWrapper"}
 # Gymnasium's and SB3's wrappers that repeat or replace an action.
 _REPEATERS = {
     "MaxAndSkipEnv",

@@ -38,11 +38,15 @@ _SHARED: WeakValueDictionary[str, FunctionType] = WeakValueDictionary()
 class Copyable:
     """For a wrapper that has an `env` and an `_adapter`."""
 
+    def _filters_and_readers(self: Any) -> tuple[list[Filter], list[Any]]:
+        adapter = self._adapter
+        filters = [adapter.binding.safety, *adapter.binding.peers]
+        return filters, [adapter.read_state, adapter.read_parameters]
+
     def __getstate__(self: Any) -> tuple[Any, bytes]:
-        adapter, file = self._adapter, io.BytesIO()
-        filters = adapter.binding.safety, *adapter.binding.peers
+        (filters, readers), file = self._filters_and_readers(), io.BytesIO()
         functions = [each.original for safety in filters for each in safety.snapshots.values()]
-        links = _links(self, [*functions, adapter.read_state, adapter.read_parameters])
+        links = _links(self, [*functions, *readers])
         links |= {id(self.env): ("env",), id(self.env.unwrapped): _path_to_plant(self)}
         _LinkingPickler(file, links).dump(
             {name: value for name, value in vars(self).items() if name != "env"}
@@ -130,7 +134,10 @@ def _links(wrapper: Any, functions: list[Any]) -> dict[int, Path]:
 
 
 def _path_to_plant(wrapper: Any) -> Path:
-    return () if wrapper is wrapper.unwrapped else ("env", *_path_to_plant(wrapper.env))
+    if wrapper is wrapper.unwrapped:
+        return ()
+    name = "aec_env" if "aec_env" in vars(wrapper) else "env"  # the first is PettingZoo's
+    return name, *_path_to_plant(getattr(wrapper, name))
 
 
 def _parts(wrapper: Any) -> Iterator[tuple[Path, Any]]:
