@@ -73,11 +73,13 @@ class Tally:
             steps = within[env] if within else [info]
             self.steps += 1
             self.env_steps += len(steps)
-            task_reward = 0.0 if "task_reward" in steps[0] else float(reward)
+            # An outer wrapper's is in the last step alone, and may be that step's or a sum.
+            is_itemized = all("task_reward" in step for step in steps)
+            rewarded = [step["task_reward"] for step in steps] if is_itemized else [reward]
+            task_reward = sum(map(float, rewarded))
             for step in steps:
                 self._add_outcome(env, step)
                 self._add_verdict(step)
-                task_reward += float(step.get("task_reward", 0.0))
             self._return_so_far[env] = self._return_so_far.get(env, 0.0) + task_reward
             if done:
                 self.episodes += 1

@@ -163,3 +163,16 @@ def test_a_checkpoint_from_before_these_counts_resumes():
     del old["env_steps"], old["redrawn_starts"]
     tally.restore(old)
     assert (tally.env_steps, tally.redrawn_starts) == (5, 0)
+
+
+class Itemized(gym.Wrapper):
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, info | {"task_reward": reward}
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda env: Itemized(RepeatAction(env, 4)), lambda env: RepeatAction(Itemized(env), 4)]
+)
+def test_a_wrappers_task_reward_is_not_added_to_the_reward(wrap):
+    assert counted(DummyVecEnv([lambda: wrap(Jumper())]))["recent_task_return"] == 8
