@@ -23,9 +23,9 @@ _NOT_RECORDED = (
 class SafetyLayer(nn.Module):
     """`layer(x, u)` is `safety(x, u).action` as a tensor that is differentiable in u.
 
-    The gradient is exact: that of the projection on the constraints and limits that hold the
-    action, and zero where the action is the escape manoeuvre. For a `tight` filter it is a finite
-    difference. The state is a constant, and gets no gradient.
+    The gradient is exact. It is that of the projection onto the constraints and limits that are
+    active at the action, and zero where the action is the escape manoeuvre. For a `tight` filter it
+    is a finite difference instead. The state is treated as a constant, and gets no gradient.
 
     x is (..., states) and u is (..., inputs), in the system's units. The result has u's shape,
     device and dtype, which is float32 or float64. The filter itself runs in float64 on the CPU.
@@ -57,7 +57,7 @@ class SafetyLayer(nn.Module):
         )
 
     def forward(self, x: Tensor | ArrayLike, u: Tensor, parameters: Values = None) -> Tensor:
-        """The filtered actions. The first that is only a best effort brings a `SafetyWarning`."""
+        """The filtered actions. The first that is only a best effort gives a `SafetyWarning`."""
         action, status, guaranteed = self.filter(x, u, parameters)
         if not self._has_warned and (unsafe := {*status[~guaranteed].flat} - self._harmless):
             self._has_warned = True

@@ -46,9 +46,9 @@ class Channel:
         kind: "disturbance", or "noise" for the error of the next measurement, or "uncertain" for
             the system's uncertain parameters end to end. The adversary chooses those two within
             their declared bounds, and holds the parameters through an episode. With "moving", the
-            values are the rates of the `Moving` parameters end to end, or the acceleration of one
-            that has an acceleration. The environment keeps each within its speeds, and slows it in
-            time to keep it within its range.
+            values are the rates of the `Moving` parameters, concatenated, or the acceleration for
+            one that declares an acceleration. The environment must keep each of them within its
+            declared speeds, and slow it in time to stay within its range.
     """
 
     drive: Callable[[list[float]], None] | None
@@ -77,9 +77,10 @@ class SafetyTask:
 
     Attributes:
         filters: A filter, or several by the names that `method` takes. The first is the default. A
-            function of no arguments may stand for one that is slow to build.
-        state: The environment's attribute that holds the filters' state, as it is measured. If some
-            filters take as parameters what others take as their last states, it holds the longer.
+            filter that is slow to build may be given as a function of no arguments that returns it.
+        state: The environment's attribute that holds the filters' state, as it is measured. If one
+            filter takes as parameters what another takes as its last states, the attribute holds
+            the longer of the two states.
         action_map: From actions to inputs. By default the action space maps affinely onto the
             system's `inputs`.
         channels: What the adversary may drive besides the action, by name.
@@ -89,7 +90,8 @@ class SafetyTask:
             arguments that say how to read it. A run keeps their digests and their full paths.
         saturation: The values at which the environment holds each state, whatever its rate. The
             model does not describe that, so a step that may reach one is not guaranteed.
-        saturation_proof: Where these filters are proved for such steps, which then are guaranteed.
+        saturation_proof: Names a written proof that these filters are safe in such steps, which
+            are then guaranteed.
         unsaturated: The states from which no step can reach a saturation. It serves a filter whose
             states are not the environment's.
         is_exact: Whether the environment integrates finely, and not by one Euler step, so that the
@@ -100,8 +102,8 @@ class SafetyTask:
         notes: Sentences on what the environment's safety rests on that is measured, not proved.
         parameters: The attribute that holds the values of the system's `parameters`, by name.
         noise: Bounds on the error in `state`. A filter that allows for less guarantees nothing.
-        delay: The steps before an action takes effect, if known. Nor does a filter that expects
-            another number.
+        delay: The steps before an action takes effect, if known. A filter that expects another
+            number guarantees nothing.
         tube: The attribute that `DRCBFWrapper` sets to a backup plan's tube, for drawing. That has
             a row for each step ahead, of the least and then the greatest state.
     """

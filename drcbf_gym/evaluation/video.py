@@ -48,7 +48,8 @@ def record_video(
         method: The filter, or "none".
         seed: The episode is the first that `evaluate` plays with this seed.
         env_args: Keyword arguments for the environment.
-        seconds: The most of the episode to show. Of a saved one, the part around its least margin.
+        seconds: The longest part of the episode to show. For a saved episode, the video shows the
+            part around its least margin.
         speed: How many times faster than life the video runs.
         vec_normalize: As for `evaluate`.
         trust: Let the episode, or the policy's files, run the code that they hold or name.

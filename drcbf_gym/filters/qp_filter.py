@@ -59,14 +59,14 @@ class SafetyFilter(BarrierFilter):
             continuous-time constraints, which guarantee no step, since no program can apply them
             continuously.
         solver: "auto" for the compiled active-set solver, or "osqp".
-        escape: A manoeuvre to fly where the QP has no action that avoids a trap. The safe set is
-            then the escape's, and not that of the levels.
-        tight: Whether to bound each step to second order, under its own input. That allows far
-            more on long steps, and takes a few microseconds. Where barriers conflict, it also
-            keeps each that it can, in their order.
-        noise: Bounds on the measured state less the true one. The guarantee is for the true one.
-        delay: The whole steps before an action takes effect. The plant does the delaying, and each
-            step lasts exactly `dt`.
+        escape: A manoeuvre to switch to where the QP's action could lead to a state in which the
+            barriers conflict. The escape then defines the safe set, and the levels do not.
+        tight: Whether to bound each step to second order, for inputs near the applied one. That
+            is far less conservative on long steps, and takes a few microseconds. Where barriers
+            conflict, a tight filter also enforces as many as it can, in the order given.
+        noise: Bounds on the measured state minus the true one. The guarantee is for the true one.
+        delay: The whole steps before an action takes effect. The delay is part of the plant, and
+            each step lasts exactly `dt`.
 
     With `noise`, `delay` or uncertain parameters, run the filter in a `Shield` or a wrapper. A
     direct call guarantees a step only if the measurement alone shows the state to be safe, and with
@@ -174,8 +174,8 @@ class SafetyFilter(BarrierFilter):
 
         In continuous time there is one for each barrier, in order. With `dt`, a barrier has one for
         each sign pattern of the inputs whose coefficient varies. An undefined one has c = −∞. These
-        are the first-order constraints, beyond which a `tight` filter allows more. With a delay, x
-        is the state that is predicted.
+        are the first-order constraints, and a `tight` filter allows more inputs than they do. With
+        a delay, x is the predicted state at which the action takes effect.
         """
         x, qp = joined(self.system, x, parameters), self.qp
         values = qp.values(np.atleast_2d(x))[:, :-1]

@@ -36,8 +36,8 @@ Constraints = dict[str, StateFunction]
 class Robot:
     """A tree of hinge and slide joints on a fixed base. Make one with `from_env` or `from_file`.
 
-    The model holds only out of contact and off the joints' stops. So the system's `valid_where` are
-    the `joint_limits`, which every filter on it must keep.
+    The model is right only while nothing is in contact and no joint is on a stop. So the system's
+    `valid_where` are the `joint_limits`, which every filter on it must enforce.
 
     Attributes:
         system: The model. Its state is the joints' positions and then their speeds, or with
@@ -249,7 +249,7 @@ class Robot:
 
         Args:
             height: The plane's z.
-            links: Their names. By default all, less those whose height no joint can change.
+            links: Their names. By default all, except those whose height no joint can change.
         """
         level = float(real_array(height, "height", (), finite=True))
         return {**self._clearances.above(level, links)}
@@ -266,7 +266,7 @@ class Robot:
         Args:
             centre: Its x, y and z, or a function from the system's parameters `p` to those.
             radius: Its radius.
-            links: Their names. By default all, less those that no joint moves.
+            links: Their names. By default all, except those that no joint moves.
         """
         radius = not_negative(radius, "radius")
         if not callable(centre):

@@ -41,7 +41,8 @@ class ModelError:
             one that explains a step if each substep has it.
         steps: How many steps were measured.
         visited: The least and greatest value of each state in those steps.
-        missed: What the roll-outs did not cover, in phrases. With any, no bound is suggested.
+        missed: Phrases that say what the roll-outs did not cover. If there are any, no bound is
+            suggested.
         margin: The factor by which `suggested` exceeds what was seen.
         is_rate: Whether the errors are in rates, and not in next states.
     """
@@ -114,7 +115,7 @@ def estimate_model_error(
     with no filter, so pass a simulator and never a real machine.
 
     Args:
-        env: The environment, unwrapped by `DRCBFWrapper`.
+        env: The environment, with no `DRCBFWrapper` around it.
         system: The model. Its disturbances are ignored.
         state: A function from the environment to the model's state.
         steps: How many steps to measure.

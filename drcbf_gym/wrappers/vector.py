@@ -71,7 +71,7 @@ class DRCBFVectorWrapper(Copyable, VectorWrapper):
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
-        """Gymnasium's would leave the filter out. This one wraps each env, or cannot be made."""
+        """A spec that rebuilds each env with its filter, or fails. Gymnasium's would omit it."""
         spec = self.env.spec
         if spec is None or self._is_in_spec:
             return spec

@@ -146,8 +146,8 @@ class KDRCBF(Barrier):
     Args:
         b: The constraint, safe where b(x) ≥ 0.
         gains: α₁ … α_m, each a positive number or a `BrakingCurve`. Without them, `tune` chooses.
-        k: The paper's weights, one a level, for its margins ‖L_h b̃‖²/(4k) + k𝒟². Without them, wᵢ
-            is the worst case itself, rounded off only where it must be differentiated.
+        k: The paper's weights, one for each level, for its margins ‖L_h b̃‖²/(4k) + k𝒟². Without
+            them, wᵢ is the exact worst case, smoothed only where it must be differentiated.
         name: What messages call this barrier.
     """
 
@@ -220,7 +220,7 @@ class RDRCBF(Barrier):
     Args:
         b: The constraint, safe where b(x) > 0.
         gains: α₁ … α_m, each a positive number or a `BrakingCurve`.
-        k: The weights in Young's inequality, one a level.
+        k: The weights in Young's inequality, one for each level.
         r: The strength of each reciprocal. A smaller one lets the state come closer.
         name: What messages call this barrier.
     """

@@ -20,8 +20,8 @@ class ISSfCBF(Barrier):
     Args:
         b: The constraint, safe where b(x) ≥ 0.
         gains: α₁ … α_m, each a positive number or a `BrakingCurve`.
-        epsilon: ε. A smaller one pushes harder, and gives away more room.
-        fade: λ, how fast the push fades as ψ grows. At 0 it is the same everywhere.
+        epsilon: ε. A smaller one makes the added term larger, and the filter more conservative.
+        fade: λ, how fast the added term fades as ψ grows. At 0 it is the same everywhere.
         name: What messages call this barrier.
     """
 

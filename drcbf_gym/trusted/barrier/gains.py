@@ -14,8 +14,8 @@ from drcbf_gym.trusted.model.sets import Ball, Bounds, largest_norm
 class BrakingCurve:
     """The gain α(b) = √(2ab + (a/s)²) − a/s, continued as s·b below zero.
 
-    A linear gain asks for braking in proportion to speed, which no brake has. This one never asks
-    for more than a.
+    A linear gain asks for a deceleration in proportion to the speed, which exceeds any real brake
+    at a high enough speed. This gain never asks for a deceleration above a.
 
     Args:
         deceleration: a, in the barrier's units per second squared.

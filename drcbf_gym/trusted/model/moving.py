@@ -30,7 +30,7 @@ class Moving(Bounds):
         speed: Bounds on the rate of each entry, in its units per second.
         acceleration: Bounds on the change of that rate, which must include 0. The rate is then
             measured too, as a further parameter named `<name>_rate`.
-        noise: Bounds on the measured value less the true one.
+        noise: Bounds on the measured value minus the true one.
         rate_noise: The same for the measured rate.
     """
 

@@ -42,10 +42,10 @@ class UnlessAtRest:
 def unless_at_rest(b: Any, speed: Callable[..., Any], below: float = 0.05) -> Any:
     """The constraint that b holds or the plant has stopped: max(b, below − |speed|) ≥ 0.
 
-    It is for a plant that has no refuge from what moves around it. It does not prevent contact: it
-    only ensures that the plant is at rest by then. While b < 0 the filter holds the plant still, so
-    that a policy cannot creep on through the obstacle. It needs a backup plan, which `design`
-    makes.
+    Use it where moving obstacles can reach every place in which the plant could stop. It does not
+    prevent contact, and only ensures that the plant is at rest during any contact. While b < 0 the
+    filter holds the plant still, so that a policy cannot creep on through the obstacle. It needs a
+    backup filter, which `design` makes.
 
     Args:
         b: A constraint, or a dict of them by name, such as `Robot.clear_of` returns.

@@ -58,19 +58,19 @@ class System:
             second argument named `u`, for an error that grows with the input. The plant then
             counts as not affine.
         inputs: The actuators' limits.
-        disturbances: The set that d never leaves. It may jump about within it.
+        disturbances: The set that d never leaves. Within that set, d may change abruptly.
         domain: The states that `certify` examines. The filter also works beyond them.
         dynamics: F, a function of x and u, of shape (n,). It needs `inputs`.
         step: F for a simulator whose update is known. It needs `inputs` too.
         substeps: How often `step` is applied under each action, such as a simulator's frame skip.
-            Each time has its own disturbance, and the constraints are kept after each.
+            Each substep has its own disturbance, and the constraints are enforced after each.
         parameters: The range of each value that is known at run time, by name. Every call that
             takes a state then takes their values as `parameters=`. Declare one that changes within
             an episode as `Moving`.
         uncertain: The range of each value that is constant in an episode, and never known.
-        valid_where: Functions b by name, for a model that is right only where each b(x) ≥ 0, as off
-            a joint's stops. `design` adds them to its constraints, and any other filter must have
-            them among its own.
+        valid_where: Functions b by name, for a model that is right only where each b(x) ≥ 0, such
+            as between a joint's stops. `design` adds them to its constraints, and any other filter
+            must include them among its own.
     """
 
     FUNCTIONS = ("drift", "input_matrix", "disturbance_matrix", "dynamics", "step")

@@ -17,7 +17,7 @@ class Certificate:
         assumptions: What a proof rests on.
         counterexample: A state of the safe set at which the filter gives no guarantee, or from
             which its escape manoeuvre fails.
-        conflict: The names of barriers that cannot all be kept there. None of them is spare.
+        conflict: The names of barriers that cannot all be met there, though any fewer of them can.
             For an escape, the clearance or barrier that the manoeuvre breaks.
         undecided: The share of the domain's volume that the search did not settle.
         boxes: How many boxes were examined.

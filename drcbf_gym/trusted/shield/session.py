@@ -94,7 +94,7 @@ class Session(ABC):
 
     @abstractmethod
     def decide(self, state: Array, proposal: Any, mask: Any = None) -> FilterResult:
-        """Filter the proposal, and take it that the plant is then given the answer."""
+        """Filter the proposal, and assume that the returned action is then applied."""
 
     def observe(self, state: Array, mask: Any = None) -> Any:
         """Note where the last step ended. Returns an alarm or "", for each row of a batch."""

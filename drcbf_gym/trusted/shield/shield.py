@@ -38,7 +38,7 @@ _NO_FINDINGS = np.ones(5)
 
 
 class Verdict(NamedTuple):
-    """What `Shield.check` makes of a step. For a batch, each field is an array."""
+    """The result of `Shield.check` for a step. For a batch, each field is an array."""
 
     guaranteed: Any
     """Whether the filter guaranteed the step, and nothing has spoken against its assumptions."""
@@ -78,8 +78,8 @@ class Shield:
 
     If the system has `parameters`, pass their values with each state, to `check` too.
 
-    With `noise`, x is the measured state. With a `delay`, pass each action on at once: the plant
-    does the delaying, and the shield remembers what is on its way.
+    With `noise`, x is the measured state. With a `delay`, pass each action on at once. The delay
+    is part of the plant, and the shield remembers which actions have yet to arrive.
 
     Args:
         safety_filter: The filter, which any number of shields may share.
@@ -134,13 +134,14 @@ class Shield:
 
     @property
     def tube(self) -> Array | None:
-        """Boxes that hold one plant under its stored backup plan, of shape (steps, 2, states)."""
+        """Boxes that contain the state under the stored plan, of shape (steps, 2, states)."""
         return self._session.tube if self._session else None
 
     def reset(self, x: ArrayLike, mask: ArrayLike | None = None, parameters: Values = None) -> Any:
         """Start an episode at x, or in those rows where `mask` is true.
 
-        Returns whether x is in the safe set. From elsewhere the filter steers back, unguaranteed.
+        Returns whether x is in the safe set. From any other start the filter steers back toward
+        that set, and those steps are not guaranteed.
         """
         z = as_read(self._plant, x, parameters)
         rows, batch_shape = None if mask is None else np.asarray(mask, bool), z.shape[:-1]
