@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
+from drcbf_gym.agents.kept_filter import use_stored_filter
 from drcbf_gym.agents.policies import WithState
 from drcbf_gym.agents.settings import Settings
 from drcbf_gym.envs.task import task_of
@@ -53,21 +54,23 @@ class _InProcess(DummyVecEnv):
         return self._obs_from_buf(), self.buf_rews.copy(), self.buf_dones.copy(), infos
 
 
-def build_vec_env(settings: Settings) -> VecEnv:
+def build_vec_env(settings: Settings, stored: bytes | None = None) -> VecEnv:
+    """`stored` is a filter file to use in place of each environment's own filter."""
     if not settings.subprocesses:
-        return _InProcess([partial(_monitored, settings)] * settings.n_envs)
-    worker = partial(_in_worker, settings, gym.registry.get(settings.env_id))
+        return _InProcess([partial(_monitored, settings, stored)] * settings.n_envs)
+    worker = partial(_in_worker, settings, stored, gym.registry.get(settings.env_id))
     return SubprocVecEnv([worker] * settings.n_envs)
 
 
-def _monitored(settings: Settings) -> gym.Env:
+def _monitored(settings: Settings, stored: bytes | None) -> gym.Env:
     env = build_env(settings.env_id, settings.method, settings.penalty, settings.env_args)
+    use_stored_filter(env, stored)
     return Monitor(WithState(env) if settings.layer else env)
 
 
-def _in_worker(settings: Settings, spec: EnvSpec | None) -> gym.Env:
+def _in_worker(settings: Settings, stored: bytes | None, spec: EnvSpec | None) -> gym.Env:
     # Ctrl-C reaches the whole process group, and the trainer needs its workers until it has saved.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if spec:  # a worker knows only the ids that its imports register
         gym.registry.setdefault(spec.id, spec)
-    return _monitored(settings)
+    return _monitored(settings, stored)

@@ -14,11 +14,11 @@ from drcbf_gym.agents.policies import inputs_of
 from drcbf_gym.envs import ActionMap
 from drcbf_gym.envs.action_map import DiscreteMap
 from drcbf_gym.filters import Bounds, Filter, Shield
-from drcbf_gym.filters.filter_file import differences, to_json
-from drcbf_gym.filters.loading import from_json
+from drcbf_gym.filters.filter_file import differences, is_same_problem, to_json
+from drcbf_gym.filters.loading import from_json, with_functions_of
 from drcbf_gym.trusted.shield.shield import Loop
 from drcbf_gym.unpickling import unpickle
-from drcbf_gym.wrappers.single import adapter_in
+from drcbf_gym.wrappers.single import adapter_in, replace_filter
 
 _FILTER, _INPUTS, _LOOP = "drcbf/filter.json", "drcbf/inputs.json", "drcbf/loop.json"
 _LOOP_FIELDS = ("void", "may_saturate", "is_exact", "covers_cost")
@@ -66,6 +66,13 @@ class KeptFilter:
             )
         return ActionMap(space, Bounds(inputs["low"], inputs["high"]), inputs["centre"])
 
+    def stands_in_for(self, env: gym.Env) -> bytes | None:
+        """This filter's file, if the env's differs from it in nothing but what a search chooses."""
+        wrapper, own = adapter_in(env)[0], self.safety
+        if not (wrapper and own and differences(own, wrapper.safety_filter)):
+            return None
+        return self._members.get(_FILTER) if is_same_problem(own, wrapper.safety_filter) else None
+
     def changes(self, env: gym.Env) -> list[str]:
         """How the env's filter differs from this one, in phrases."""
         wrapper, inputs = adapter_in(env)[0], inputs_of(env)
@@ -73,6 +80,13 @@ class KeptFilter:
         if not found and (kept := json.loads(self._members[_INPUTS])) != inputs:
             found.append(f"the actions stood for the inputs {kept}, and now stand for {inputs}")
         return found
+
+
+def use_stored_filter(env: gym.Env, content: bytes | None) -> None:
+    """For what `stands_in_for` gave."""
+    if content and (wrapper := adapter_in(env)[0]):
+        own, stored = wrapper.safety_filter, from_json(content, "The run's filter")
+        replace_filter(wrapper, with_functions_of(stored, own.system, own.constraint_functions))
 
 
 def filter_members(env: gym.Env) -> dict[str, bytes]:

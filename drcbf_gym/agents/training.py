@@ -15,12 +15,13 @@ from drcbf_gym.agents import archive, folder
 from drcbf_gym.agents.algorithms import checked_arguments, new_model, refusal
 from drcbf_gym.agents.console import Interrupted
 from drcbf_gym.agents.environments import build_env, build_vec_env
-from drcbf_gym.agents.kept_filter import KeptFilter, filter_members
+from drcbf_gym.agents.kept_filter import KeptFilter, filter_members, use_stored_filter
 from drcbf_gym.agents.learning import Gate, Learning
 from drcbf_gym.agents.normalization import normalized
 from drcbf_gym.agents.policies import WithState
 from drcbf_gym.agents.settings import Settings, check_total, new_settings, resumed_settings
 from drcbf_gym.storage import claim
+from drcbf_gym.trusted.errors import warn
 
 
 def train(
@@ -126,6 +127,13 @@ def _train(
     # Built here first, as a worker process could not tell us what is wrong with it.
     trial = build_env(settings.env_id, settings.method, settings.penalty, settings.env_args)
     with closing(trial):
+        stored = kept.stands_in_for(trial) if kept else None
+        if kept and stored:
+            warn(
+                "The run goes on with its stored filter. Its environment now makes another for the "
+                f"same model and constraints: {'; '.join(kept.changes(trial)[:3])}."
+            )
+            use_stored_filter(trial, stored)
         if kept:
             _check_same_filter(kept, trial)
         members = filter_members(trial)
@@ -133,7 +141,7 @@ def _train(
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(settings.threads)
-        gate = Gate(build_vec_env(settings))
+        gate = Gate(build_vec_env(settings, stored))
         stack.callback(_close, gate)
         envs = normalized(gate, settings.normalize, gamma)
         if kept:

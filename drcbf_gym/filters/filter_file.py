@@ -64,24 +64,33 @@ def save_filter(safety: Filter, path: str | os.PathLike[str]) -> None:
 
 
 def to_json(safety: Filter) -> bytes:
-    encoded = _encoded(safety, safety.system)
-    document = {"format": FORMAT, "kind": "filter", "sha256": digest(encoded), "filter": encoded}
+    values = encoded(safety, safety.system)
+    document = {"format": FORMAT, "kind": "filter", "sha256": digest(values), "filter": values}
     content = json.dumps(document, separators=(",", ":"), allow_nan=False).encode() + b"\n"
     if len(content) > MOST_BYTES:
         raise ValueError(f"The filter takes {too_large()}. Write its model more compactly.")
     return content
 
 
-def digest(encoded: Any) -> str:
+def digest(values: Any) -> str:
     """Of the values alone, so that a file may be reindented."""
-    return hashlib.sha256(json.dumps(encoded, separators=(",", ":")).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(values, separators=(",", ":")).encode()).hexdigest()
 
 
 def differences(old: Filter | None, new: Filter | None) -> list[str]:
     """A phrase for each thing that has changed. Functions are compared as expressions."""
     if old is None or new is None:
         return [] if old is new else ["it had none" if old is None else "it now has none"]
-    before, after = dict(_parts(old)), dict(_parts(new))
+    return _differences(dict(_parts(old)), dict(_parts(new)))
+
+
+def is_same_problem(old: Filter, new: Filter) -> bool:
+    """Whether they differ at most in what `design` or `tune` chooses, such as kind and gains."""
+    names = [[name for name, _ in each.constraint_functions] for each in (old, new)]
+    return names[0] == names[1] and not _differences(dict(_problem(old)), dict(_problem(new)))
+
+
+def _differences(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
     found = []
     for name in before | after:
         was, now = before.get(name), after.get(name)
@@ -95,7 +104,7 @@ def differences(old: Filter | None, new: Filter | None) -> list[str]:
     return found
 
 
-def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
+def _problem(safety: Filter) -> Iterator[tuple[str, Any]]:
     yield from safety.snapshots.items()
     for name in ("states", "inputs", "disturbances", "domain", "substeps"):
         yield name, getattr(safety.system, name)
@@ -103,6 +112,11 @@ def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
     yield "parameters", dict(safety.system.parameters)
     yield "uncertain", dict(safety.system.uncertain)
     yield "valid_where", list(safety.system.valid_where)
+    yield "actions", encoded(getattr(safety, "actions", None), safety.system)
+
+
+def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
+    yield from _problem(safety)
     yield "the filter's class", _name_of(safety) if safety.file_fields else type(safety).__name__
     for name in safety.file_fields:
         value = getattr(safety, name)
@@ -115,9 +129,9 @@ def _parts(safety: Filter) -> Iterator[tuple[str, Any]]:
         elif name == "escape":
             yield "the escape's proof", value and value.proof
         elif name == "tuning":
-            yield from _encoded(value, safety.system).items()
+            yield from encoded(value, safety.system).items()
         elif name not in ("system", "constraints", "noise"):
-            yield name, _encoded(value, safety.system)
+            yield name, encoded(value, safety.system)
 
 
 def _name_of(safety: Filter) -> str:
@@ -136,7 +150,8 @@ def _kind_of(value: Any, system: System) -> Any:
     return next((kind for kind in type(value).__mro__ if kind in PARTS), None)
 
 
-def _encoded(value: Any, system: System) -> Any:
+def encoded(value: Any, system: System) -> Any:
+    """A filter or a part of one, as plain values."""
     if isinstance(value, Traced):
         return {"type": "function", **value.written()}
     if isinstance(value, Filter):
@@ -158,12 +173,12 @@ def _encoded(value: Any, system: System) -> Any:
         fields = {TUNING_KEYS.get(name, name): each for name, each in vars(value).items()}
         return _object(type(value).__name__, fields, system)
     if isinstance(value, dict):
-        return {"type": "names", "values": {k: _encoded(v, system) for k, v in value.items()}}
+        return {"type": "names", "values": {k: encoded(v, system) for k, v in value.items()}}
     if isinstance(value, tuple | list):
-        return [_encoded(item, system) for item in value]
+        return [encoded(item, system) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _object(kind: str, fields: dict[str, Any], system: System) -> dict[str, Any]:
     written = {k: v for k, v in fields.items() if k not in DEFAULTS or v != DEFAULTS[k]}
-    return {"type": kind} | {name: _encoded(value, system) for name, value in written.items()}
+    return {"type": kind} | {name: encoded(value, system) for name, value in written.items()}

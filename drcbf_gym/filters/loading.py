@@ -6,6 +6,7 @@ does.
 
 import json
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,20 @@ def from_json(content: bytes, name: str) -> Filter:
             f"{name} is damaged ({cause.rstrip('.')}). Restore it, or save the filter again."
         ) from error
     return safety
+
+
+def with_functions_of(
+    stored: Any, system: System, constraints: Iterable[tuple[str, Traced]]
+) -> Filter:
+    """A stored filter on snapshots that equal its own, and that have originals to compare with."""
+    fields: dict[str, Any] = {name: getattr(stored, name) for name in stored.file_fields}
+    fields["system"] = system
+    if isinstance(stored, BackupFilter):
+        fields["constraints"] = dict(constraints)
+        return BackupFilter(**fields)
+    pairs = zip(stored.barriers, constraints, strict=True)
+    fields["barriers"] = [each.changed(b=b) for each, (_, b) in pairs]
+    return SafetyFilter(**fields)
 
 
 def _decoded(value: Any) -> Any:

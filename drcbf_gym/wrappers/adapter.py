@@ -312,6 +312,17 @@ def bind(
     return Binding(safety, action_map, step, _stripped(task), is_own_filter, void)
 
 
+def rebound(binding: Binding, safety: Filter) -> Binding:
+    """A task's proofs may depend on its filter's kinds of barrier, though not on their gains."""
+    kinds = [[*map(type, getattr(each, "barriers", ()))] for each in (binding.safety, safety)]
+    return replace(
+        binding,
+        safety=safety,
+        void=binding.void or _why_too_coarse(safety, binding.action_map),
+        is_own_filter=binding.is_own_filter and kinds[0] == kinds[1],
+    )
+
+
 def wrong_order(wrappers: dict[str, str], has_task: bool) -> str:
     """Why a wrapper between the filter and the plant voids the guarantee, or ""."""
     if _FILTERS & wrappers.keys():

@@ -13,7 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from drcbf_gym.filters import Filter, FilterResult, Status
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.wrappers.adapter import Adapter, StateReader, bind, member_of
+from drcbf_gym.wrappers.adapter import Adapter, StateReader, bind, member_of, rebound
 from drcbf_gym.wrappers.copying import Copyable
 from drcbf_gym.wrappers.masks import own_mask
 
@@ -286,6 +286,15 @@ def adapter_in(env: Any) -> tuple[DRCBFWrapper | None, SingleAdapter | None]:
             return env, env._adapter
         env = env.env
     return None, None
+
+
+def replace_filter(wrapper: DRCBFWrapper, safety: Filter) -> None:
+    """Before its first reset, give a wrapper another filter for the same model and constraints."""
+    old = wrapper._adapter
+    binding = rebound(old.binding, safety)
+    wrapper._adapter = SingleAdapter(
+        binding, old.read_state, old.penalty, old.shield.on_alarm, old.read_parameters
+    )
 
 
 class CostStep(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -1,9 +1,11 @@
 """A run belongs to one filter, whatever becomes of the code that built it."""
 
+import shutil
 import warnings
 
 import gymnasium as gym
 import pytest
+from stable_baselines3.common.callbacks import BaseCallback
 
 from drcbf_gym import HOCBF, KDRCBF, Bounds, SafetyFilter
 from drcbf_gym.agents import load_run, train
@@ -36,8 +38,6 @@ def out(tmp_path_factory):
     ("name", "value", "difference"),
     [
         ("wall", 1, "the function of 'wall' has changed"),
-        ("gain", 4, r"gains of barrier 0 was \(5.0,\) and is now \(4.0,\)"),
-        ("kind", HOCBF, "was 'KDRCBF' and is now 'HOCBF'"),
         ("dt", 0.2, "dt was 0.1 and is now 0.2"),
         ("system", LINE.replace(drift=lambda x: [0.1]), "drift has changed"),
         ("system", LINE.replace(inputs=Bounds([-1], [2])), "inputs was Bounds"),
@@ -53,6 +53,31 @@ def test_another_filter_is_refused_on_resuming_and_named(out, monkeypatch, name,
     for arguments in ({}, {"colour": "red"}):
         with pytest.warns(SafetyWarning, match=difference):
             load_run(out).make_env(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "difference"),
+    [
+        ("gain", 4, r"gains of barrier 0 was \(5.0,\) and is now \(4.0,\)"),
+        ("kind", HOCBF, "was 'KDRCBF' and is now 'HOCBF'"),
+    ],
+)
+def test_a_run_keeps_its_filter_if_only_the_choices_differ(
+    out, tmp_path, monkeypatch, name, value, difference
+):
+    class Looking(BaseCallback):
+        def _on_step(self):
+            used.update(self.training_env.get_attr("safety_filter"))
+            return True
+
+    run, used = shutil.copytree(out, tmp_path / "run"), set()
+    monkeypatch.setitem(CODE, name, value)
+    with pytest.warns(SafetyWarning, match=f"goes on with its stored filter.*{difference}"):
+        summary = train(out=run, resume=True, steps=96, callbacks=[Looking()])
+    assert summary["steps"] == 96 and used
+    for safety in (*used, load_run(run).safety_filter):
+        assert (type(safety.barriers[0]), safety.barriers[0].gains) == (KDRCBF, (5,))
+    assert all(safety.barriers[0].b.original for safety in used)  # so a change is still noticed
 
 
 def test_the_same_filter_resumes_and_another_by_argument_is_no_surprise(out):
