@@ -23,6 +23,7 @@ from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
 from drcbf_gym.trusted.model.parameters import Values, ends_of, joined
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import StateFunction, System
+from drcbf_gym.trusted.native.work import charge
 from drcbf_gym.trusted.shield.certificate import Certificate
 from drcbf_gym.trusted.shield.filter import Filter, Invariant, Progress
 from drcbf_gym.trusted.tube.bounds import ModelBounds
@@ -191,6 +192,7 @@ class BackupFilter(Filter):
     def model_for(self, tuning: Tuning) -> CompiledModel:
         given = self._actions, self._horizon, self._noise, self._delay
         model = compile_model(self.bounds, tuning, *given)
+        charge("search")
         if tuning.typical_parameters is None:
             return model
         low, high = ends_of(self.system.parameters)
@@ -201,7 +203,7 @@ class BackupFilter(Filter):
     @cached_property
     def at_rest(self) -> AtRest:
         search = new_search(self.model, self.planner_model, self._tuning)
-        is_verified = stay_at(search, search.rests[0]) == VERIFIED
+        is_verified = stay_at(search, self.planner_model, search.rests[0]) == VERIFIED
         tightening = np.nan_to_num(search.finished.tightening, posinf=0) * is_verified
         return AtRest(search.plan, is_verified, tightening)
 

@@ -13,6 +13,7 @@ from drcbf_gym.trusted.expressions.intervals import enclose
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.native.jit import working_time
 from drcbf_gym.trusted.native.program import WIDE_FROM, Program, padded, run_wide
+from drcbf_gym.trusted.native.work import work_done
 from drcbf_gym.trusted.shield.session import INFEASIBLE, UNDEFINED
 
 _BATCH_ENTRIES = 2**15  # numbers in one batch of boxes
@@ -46,9 +47,14 @@ class Search:
     def is_finished(self) -> bool:
         return self._cover.is_settled
 
+    @property
+    def is_cut_short(self) -> bool:
+        return self._cover.has_work
+
     def run(self, time_limit: float, progress: Callable[[float], None] | None) -> None:
-        start, samples_left = working_time(), _FIRST_SAMPLES
-        while self._cover.has_work and self.counterexample is None and self.seconds < time_limit:
+        """The limit is on the clock of `work_done`, and `seconds` is on the real one."""
+        start, deadline, samples_left = working_time(), work_done() + time_limit, _FIRST_SAMPLES
+        while self._cover.has_work and self.counterexample is None and work_done() < deadline:
             if samples_left:
                 self._try(samples(self._domain, self._batch, self._random))
                 samples_left -= 1

@@ -63,7 +63,7 @@ def within(
     reason = (
         f"{search.undecided:.3g} of the domain is undecided after {search.seconds:.3g} s, and no "
         "counterexample was found. "
-    ) + ("Allow more time, or narrow the domain." if search.seconds >= time_limit else _TOO_FINE)
+    ) + ("Allow more time, or narrow the domain." if search.is_cut_short else _TOO_FINE)
     return certificate("unknown", reason, undecided=search.undecided)
 
 

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from drcbf_gym.solvers.effort import EXPANDED_STAGES, STAGES, new_counts
 from drcbf_gym.solvers.planner_model import PlannerModel
 from drcbf_gym.solvers.taped_stage import TapedStage
 from drcbf_gym.trusted.arrays import Array
@@ -25,7 +26,7 @@ from drcbf_gym.trusted.native.dense import (
     solve_definite,
 )
 from drcbf_gym.trusted.native.jit import inlined, inner, invoke, shaped, view
-from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
+from drcbf_gym.trusted.native.structs import Indices, Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube.model import (
     CompiledModel,
     Frame,
@@ -85,6 +86,7 @@ class Ilqr(Struct):
     diagonal_terms: Matrix  # what each state or input adds by itself: a curvature and a slope
     input_hessian: Matrix
 
+    counts: Indices  # of the work done, as effort.py lays them out
     trial: Matrix  # a reference that the line search tries
     frame: Frame
     values: Vector  # what `advance` gives
@@ -117,6 +119,7 @@ def new_ilqr(
         weighted=np.zeros((outputs, both + 1)),
         diagonal_terms=np.zeros((both, 2)),
         input_hessian=np.zeros((m, m)),
+        counts=new_counts(),
         trial=np.zeros((rows, both)),
         frame=new_frame(model, 2 * both),
         values=np.zeros(outputs),
@@ -145,6 +148,7 @@ def look_ahead(ilqr: Ilqr, k: int) -> None:
 def run_stage(ilqr: Ilqr, k: int, row: Array, out: Array, with_jacobian: bool) -> None:
     """Write the next state, the rate and each b at row k, and if asked their Jacobian."""
     look_ahead(ilqr, k)
+    ilqr.counts[EXPANDED_STAGES if with_jacobian else STAGES] += 1
     if ilqr.taped_stage:
         invoke(ilqr.taped_stage, (ilqr.taped_work, ilqr.frame, row, out, with_jacobian))
     else:

@@ -10,9 +10,12 @@ import math
 import numpy as np
 from numba import types
 
-from drcbf_gym.solvers import braking, refuge
+from drcbf_gym.solvers import braking, contact, refuge
 from drcbf_gym.solvers import ilqr as lqr
 from drcbf_gym.solvers.braking import Braking
+from drcbf_gym.solvers.contact import NEAR, TOUCHING, Contact
+from drcbf_gym.solvers.draft import Draft, Drafts, is_due, note_outcome, start_afresh
+from drcbf_gym.solvers.effort import OFFERS, TUBE_STEPS
 from drcbf_gym.solvers.ilqr import Ilqr, Trajectory
 from drcbf_gym.solvers.tracking import Tracking, come_to_rest, make_plan, note_tightening, regulate
 from drcbf_gym.trusted.arrays import Array
@@ -21,7 +24,7 @@ from drcbf_gym.trusted.native.dense import assign, copy
 from drcbf_gym.trusted.native.jit import entry_point, inner, invoke, take_next
 from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector, item
 from drcbf_gym.trusted.tube.loop import PlanLoop, PlanLoops
-from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, evaluate, nearest_input
+from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, nearest_input
 from drcbf_gym.trusted.tube.plan import Plan, control, copy_plan
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED
 from drcbf_gym.trusted.tube.verifier import Verifier
@@ -36,49 +39,10 @@ _NEAR = 0.05  # of an input's scale: a correction this small may not be needed a
 _FAR = 0.2  # and after one this large, the same proposal goes straight to its correction
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
 _TRUST_GROWTH, _TRUST_CUT, _LEAST_TRUST = 2.0, 0.15, 1e-3  # at each step, and after no correction
-_LONGEST_PAUSE = 15
 _BACKOFFS_EVERY = 4  # iterations
 _NO_REFUGE = 1e6  # what that adds to a rest point's squared distance
 _LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
 _FADING = 0.97  # of the tightening that an earlier tube needed, at each step
-
-
-class Backoff(Struct, is_mutable=True):
-    """An attempt that keeps failing is made less and less often."""
-
-    wait: int  # steps until the next
-    pause: int  # steps between the last two
-
-
-class Draft(Struct, is_mutable=True):
-    """What the planner remembers of one loop, to start its next search from."""
-
-    trajectory: Trajectory
-    is_stored: bool  # whether the loop's plan was made from it, or it is only a best effort
-    is_holding: bool  # whether it has braked for the contact that it is in
-    refused: Vector  # the last proposal, if the input was far from it. Otherwise NaN.
-    trust: float  # how far a correction may aim from the stored plan's input, over its scale
-    level: int  # of the last braking that was verified, among its lengths
-    cut: int  # the step of an optimised plan from which the proof at rest is tried first
-    braking: Backoff
-    shortcut: Backoff  # of going from the first step straight to the proof at rest
-
-
-def new_draft(model: CompiledModel) -> Draft:
-    return Draft(
-        trajectory=lqr.new_trajectory(model),
-        is_stored=False,
-        is_holding=False,
-        refused=np.full(model.m, np.nan),
-        trust=math.inf,
-        level=0,
-        cut=model.steps,
-        **{name: Backoff(wait=0, pause=0) for name in ("braking", "shortcut")},
-    )
-
-
-class Drafts(Struct):
-    rows: list[Draft]
 
 
 class Search(Struct, is_mutable=True):
@@ -91,8 +55,8 @@ class Search(Struct, is_mutable=True):
     has_home: bool  # whether the regulator and the braking gains at the first rest point are found
     verifier: Verifier
     offer: int  # the address of the verifier's `offer`
-    in_motion: int  # and of the planner model's program of that name
-    gaps: Vector  # which it writes
+    contact: Contact
+    is_near: bool  # whether the loop at hand has a proof, and may come no closer to something
     rests: Matrix  # states and inputs at rest, for a search that has nothing to start from
     usual_tightening: Matrix  # of a plan that stays at the first of them
 
@@ -145,13 +109,14 @@ def search_all(
             continue
         loop, draft = item(loops.rows, k), item(drafts.rows, k)
         lqr.set_parameters(ilqr, loop.parameters)
-        search.outcome = VIOLATED
+        nearness = contact.measure(search.contact, loop.state)
+        search.outcome, search.is_near = VIOLATED, loop.is_proved and nearness == NEAR
         if is_start:
-            _start_afresh(model, draft)
+            start_afresh(model, draft)
             lqr.look_ahead(ilqr, 0)
             if not bound_constraints(model, ilqr.frame, loop.state, loop.state, ilqr.lower_bounds):
                 continue
-        elif loop.is_proved and _is_in_contact(search, loop):
+        elif loop.is_proved and nearness == TOUCHING:
             _hold_still(search, loop, draft)
             is_corrected[k] = False
             continue
@@ -178,17 +143,8 @@ def _find_home(search: Search) -> None:
         come_to_rest(search.tracking, search.rest)
         regulate(search.tracking, search.rest, search.tracking.home)
         braking.find_gains(search.braking, search.braking.home_gains)
-
-
-@inner
-def _is_in_contact(search: Search, loop: PlanLoop) -> bool:
-    """Whether a constraint holds only because the plant is at rest."""
-    if len(search.gaps):
-        evaluate(search.in_motion, search.ilqr.frame, loop.state[: search.model.n], search.gaps)
-    is_clear = True
-    for gap in search.gaps:
-        is_clear &= gap >= 0
-    return not is_clear
+        for kind in range(len(ilqr.counts)):  # each thread does this, so it must not count
+            ilqr.counts[kind] = 0
 
 
 @inner
@@ -202,44 +158,23 @@ def _hold_still(search: Search, loop: PlanLoop, draft: Draft) -> None:
 
 
 @inner
-def _start_afresh(model: CompiledModel, draft: Draft) -> None:
-    draft.cut, draft.trust, draft.is_holding = model.steps, math.inf, False
-    draft.is_stored, draft.refused[0], draft.level = False, math.nan, 0
-    for backoff in (draft.braking, draft.shortcut):
-        backoff.wait = backoff.pause = 0
-
-
-@inner
-def _is_due(backoff: Backoff) -> bool:
-    backoff.wait -= 1
-    return backoff.wait < 0
-
-
-@inner
-def _note(backoff: Backoff, has_worked: bool) -> bool:
-    backoff.wait = 0 if has_worked else backoff.pause
-    backoff.pause = 0 if has_worked else min(2 * backoff.pause + 1, _LONGEST_PAUSE)
-    return has_worked
-
-
-@inner
 def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
     """Offer the target, followed by plain braking. Returns whether a plan was stored."""
     model, candidate, tightening = search.model, search.candidate, search.usual_tightening
-    if not _is_due(draft.braking):
+    if not is_due(draft.braking):
         return False
     first_level = max(draft.level - 1, 0)
     level = braking.brake(
         search.braking, loop.state, search.target, first_level, tightening[model.steps], candidate
     )
     if level < 0:
-        return _note(draft.braking, False)
+        return note_outcome(draft.braking, False)
     length = search.braking.lengths[level]
     regulator = braking.regulator_for(search.braking, candidate.reference[length])
     is_stored = False
-    if _is_due(draft.shortcut):
+    if is_due(draft.shortcut):
         braking.make_plan(regulator, candidate, length, model.delay + 1, search.plan)
-        is_stored = _note(draft.shortcut, _offer(search, loop, False) == VERIFIED)
+        is_stored = note_outcome(draft.shortcut, _offer(search, loop, False) == VERIFIED)
     if not is_stored:
         braking.make_plan(regulator, candidate, length, length, search.plan)
         is_stored = _offer(search, loop, False) == VERIFIED
@@ -250,11 +185,18 @@ def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
         for k in range(model.steps + 1):
             copy(candidate.reference[min(k, length)], kept.reference[k])
             assign(kept.gains[k], regulator.gain, model.m, model.n)
-    return _note(draft.braking, is_stored)
+    return note_outcome(draft.braking, is_stored)
 
 
 @inner
 def _offer(search: Search, loop: PlanLoop, keeps_carry: bool) -> int:
+    model, counts = search.model, search.ilqr.counts
+    if search.is_near and contact.comes_closer(
+        search.contact, search.plan.reference[search.plan.steps]
+    ):
+        return UNBOUNDED
+    counts[TUBE_STEPS] += (search.plan.steps + model.settling_steps) * model.pieces
+    counts[OFFERS] += 1
     return invoke(search.offer, (search.verifier, loop, search.plan, keeps_carry))
 
 
@@ -294,7 +236,7 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     _resume_draft(search, loop, draft)
     distance = _limit_target(search, loop, draft.trust) if is_continuous else math.inf
     is_corrected = _optimise(search, loop, draft, _FIRST_WEIGHT, _CORRECTIONS, is_continuous)
-    if not is_corrected:
+    if not (is_corrected or search.is_near):  # where the refusal says nothing of the linear model
         draft.trust = max(_TRUST_CUT * distance, _LEAST_TRUST)
 
     if is_continuous:
@@ -535,6 +477,7 @@ def _start_at_rest(search: Search, x: Array, is_near: bool) -> None:
 def plan_to_stay(search: Search, loop: PlanLoop, rest: Array) -> int:
     """Offer the plan of staying at a rest point. It is left in `search`, with its tightening."""
     _find_home(search)
+    search.is_near = False
     lqr.set_parameters(search.ilqr, loop.parameters)
     _stay_at(search, rest)
     _finish(search)

@@ -8,8 +8,11 @@ import numpy as np
 
 from drcbf_gym.solvers import plan_search
 from drcbf_gym.solvers.braking import new_braking
+from drcbf_gym.solvers.contact import new_contact
+from drcbf_gym.solvers.draft import Drafts, new_draft
+from drcbf_gym.solvers.effort import charge_for
 from drcbf_gym.solvers.ilqr import new_ilqr, new_trajectory
-from drcbf_gym.solvers.plan_search import Drafts, Search, new_draft
+from drcbf_gym.solvers.plan_search import Search
 from drcbf_gym.solvers.planner_model import PlannerModel
 from drcbf_gym.solvers.threads import in_threads
 from drcbf_gym.solvers.tracking import new_tracking
@@ -41,8 +44,8 @@ def new_search(
         has_home=False,
         verifier=new_verifier(model),
         offer=offer.address,
-        in_motion=programs.in_motion.lasting_address if programs.in_motion.size else 0,
-        gaps=np.zeros(programs.in_motion.size),
+        contact=new_contact(ilqr, programs),
+        is_near=False,
         rests=rests,
         usual_tightening=np.zeros((model.steps + 1, both)) if tightening is None else tightening,
         candidate=new_trajectory(model),
@@ -58,12 +61,15 @@ def new_search(
     )
 
 
-def stay_at(search: Search, rest: Array) -> int:
+def stay_at(search: Search, programs: PlannerModel, rest: Array) -> int:
     """The verifier's outcome for the plan of staying at a rest point, which `search` then holds."""
     model, loop = search.model, search.stand_in
     loop.state[:] = tube_state(model, rest, rest[model.n :])
     loop.parameters[:] = model.typical_parameters
-    return plan_search.plan_to_stay()(search, loop, np.ascontiguousarray(rest, np.float64))
+    search.ilqr.counts[:] = 0
+    outcome = plan_search.plan_to_stay()(search, loop, np.ascontiguousarray(rest, np.float64))
+    charge_for(model, programs, search.ilqr.counts)
+    return outcome
 
 
 class Workspaces(threading.local):
@@ -110,11 +116,18 @@ class Planner:
         search_all, workspaces = plan_search.search_all(), self._safety.workspaces
         outputs = best_efforts, self._is_corrected, np.zeros(1, np.int64)
 
+        counts: list[np.ndarray] = []
+
         def work() -> None:
             search = workspaces.search_for(model)
+            if is_start:
+                search.ilqr.counts[:] = 0
+                counts.append(search.ilqr.counts)
             search_all(search, loops, self._drafts, proposals, mask, *outputs, is_start)
 
         if len(mask) == 1:
             work()
         else:
             in_threads(work, int(np.count_nonzero(mask)))
+        if counts:  # `design` only ever starts
+            charge_for(model, self._safety.planner_model, np.sum(counts, axis=0))

@@ -33,7 +33,7 @@ class PlannerModel:
         """The addresses of `advance`, `derivatives` and `taped_stage`, and the last one's scratch
         space. Those that are not in use are 0."""
         is_discrete = bool(self._bounds.system.step)
-        if not self._is_large:
+        if not self.is_large:
             unused = new_taped_stage(model, (0, 0, 0), (NO_TAPE, NO_TAPE), 1, is_discrete)
             return self.advance.lasting_address, self.derivatives.lasting_address, 0, unused
         rate, constraints = (each.lasting_address for each in self._programs)
@@ -58,9 +58,11 @@ class PlannerModel:
         return Program(self._inputs, [*self._lower(self._stage), *self._constraints, *finite])
 
     @cached_property
-    def in_motion(self) -> Program:
-        """Gives the b within each constraint from `unless_at_rest`, at the parameters' readings."""
-        return Program(self._inputs, self._lower(self._bounds.in_motion))
+    def gaps(self) -> Program:
+        """Gives the b within each constraint from `unless_at_rest`: at the parameters' readings,
+        and then at its lowest over their reach."""
+        gaps, reaches = self._lower(self._bounds.in_motion), self._bounds.reaches
+        return Program(self._inputs, gaps + [lowest(b, reaches, False) for b in gaps])
 
     @cached_property
     def _constraints(self) -> list[Node]:
@@ -76,10 +78,16 @@ class PlannerModel:
         return -(-pieces_for(bounds.equations, bounds.dt, _MOST_PIECES) // _PIECES_IN_A_STAGE)
 
     @cached_property
-    def _is_large(self) -> bool:
-        rate, constraints = (len(in_order(each)) for each in self._rate_and_constraints)
-        runs = self._pieces * (1 if self._bounds.system.step else 4)
+    def is_large(self) -> bool:
+        """Whether the stage's Jacobian is found on a tape."""
+        rate, constraints, runs = self.sizes
         return rate * runs + constraints > _LARGE
+
+    @cached_property
+    def sizes(self) -> tuple[int, int, int]:
+        """The operations of the rate and the constraints, and how often a stage runs the rate."""
+        rate, constraints = (len(in_order(each)) for each in self._rate_and_constraints)
+        return rate, constraints, self._pieces * (1 if self._bounds.system.step else 4)
 
     @cached_property
     def _rate_and_constraints(self) -> tuple[list[Node], list[Node]]:

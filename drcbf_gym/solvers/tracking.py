@@ -96,6 +96,8 @@ def come_to_rest(tracking: Tracking, z: Array) -> bool:
     copy(z, before)
     for j in range(model.m):
         effect, idle = 0.0, min(max(0.0, model.input_low[j]), model.input_high[j])
+        if model.is_free[j]:  # which is never applied, so its limits must not count as near
+            idle = (model.input_low[j] + model.input_high[j]) / 2
         for r in range(n):
             effect += abs(jacobian[n + r, n + j]) * scales[n + j] * model.dt / scales[r]
         if effect <= _SAME and z[n + j] != idle and not is_held(ilqr, j):

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
-from drcbf_gym.solvers.evolution import evolve
 from drcbf_gym.solvers.plan_search import Search, find_rest
 from drcbf_gym.solvers.planner import new_search, stay_at
 from drcbf_gym.solvers.refuge import bound_at_rest
+from drcbf_gym.synthesis.evolution import evolve
+from drcbf_gym.synthesis.libraries import scipy
 from drcbf_gym.synthesis.plan_length import ABOUT, COASTED, LENGTHS, LengthSearch
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import DesignError
@@ -25,7 +26,7 @@ from drcbf_gym.trusted.model.estimate import idle_input
 from drcbf_gym.trusted.model.parameters import call_at, moving_in
 from drcbf_gym.trusted.model.sets import Ball, Bounds
 from drcbf_gym.trusted.model.system import Equations, System
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done
 from drcbf_gym.trusted.tube.model import limits_of
 from drcbf_gym.trusted.tube.plan import tube_state
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED
@@ -46,7 +47,7 @@ _CREEP_WEIGHT = 0.1  # of the share of `unless_at_rest`'s speed that the tube at
 
 
 class Tuner:
-    """Finds a backup filter by `deadline`, on the clock of `working_time`."""
+    """Finds a backup filter by `deadline`, on the clock of `work_done`."""
 
     def __init__(
         self,
@@ -131,7 +132,7 @@ class Tuner:
 
     def _steered(self, tuning: Tuning, starts: Array, deadline: float) -> BackupFilter | None:
         self._report("choosing the backup's gains")
-        end = working_time() + (deadline - working_time()) / 3
+        end = work_done() + (deadline - work_done()) / 3
         tries = [(None, _INPUT_ERROR)] * bool(self.draft.bounds.uncertain) + [
             (None, 0),
             (self._horizon, 0),
@@ -293,7 +294,7 @@ class Tuner:
             model.cast_error[:] += input_error * scales[self._n :]
             search, total = new_search(model, safety.planner_model, tried), 0.0
             for i, rest in enumerate(rests):
-                outcome = stay_at(search, rest)
+                outcome = stay_at(search, safety.planner_model, rest)
                 if horizon is None and outcome != UNBOUNDED:
                     start = rest[: self._n] + _OFFSET * scales[: self._n] * (-1.0) ** i
                     outcome = verify(
@@ -327,7 +328,7 @@ class Tuner:
         if both > _FEW_WEIGHTS:
             best = min(_grouped_weights(tuning, self._n), key=partial(taken, block=_BLOCKS[1]))
         for block in _BLOCKS[1:]:
-            if found and (working_time() > deadline or found[-1][0] < 1):
+            if found and (work_done() > deadline or found[-1][0] < 1):
                 break
             best = evolve(partial(taken, block=block), ranges, best, _part(deadline, 0.5))
             found.append((taken(best, block), block, best))
@@ -436,13 +437,11 @@ def _grouped_weights(tuning: Tuning, n: int) -> list[Array]:
 
 def _evenly(count: int, size: int) -> Array:
     """Random points would misjudge a share by more than what decides between two filters."""
-    from scipy.stats import qmc  # which takes a second to load
-
-    return qmc.Sobol(size, seed=0).random(count)
+    return scipy("stats.qmc").Sobol(size, seed=0).random(count)
 
 
 def _part(deadline: float, share: float) -> float:
-    return working_time() + share * (deadline - working_time())
+    return work_done() + share * (deadline - work_done())
 
 
 def _plain(rows: list[Array]) -> tuple[tuple[float, ...], ...]:
@@ -461,9 +460,9 @@ def _settled_radius(search: Search) -> Array:
     """How far each state and input strays from the rest point of the plan last verified."""
     plan, n = search.plan, search.model.n
     rest = plan.reference[-1, :n]
-    return np.append(
-        np.maximum(rest - plan.low[-1], plan.high[-1] - rest), 1.05 * plan.deviation[-1]
-    )
+    with np.errstate(over="ignore"):  # of a tube that has no bound
+        deviation = 1.05 * plan.deviation[-1]
+    return np.append(np.maximum(rest - plan.low[-1], plan.high[-1] - rest), deviation)
 
 
 def _effort(search: Search, scales: Array) -> float:

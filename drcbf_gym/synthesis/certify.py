@@ -14,7 +14,7 @@ from drcbf_gym.trusted.errors import warn
 from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.parameters import call_at
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done
 from drcbf_gym.trusted.shield.certificate import Certificate
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.shield.snapshot import changed
@@ -40,7 +40,7 @@ def certify(
 
     Args:
         safety: The filter.
-        time_limit: Seconds of search, compilation aside, after which the verdict is "unknown".
+        time_limit: Seconds of work, as `design` counts them, after which the verdict is "unknown".
         progress: Called now and then with the share of the domain that is settled.
         starts: A box of states, or a list of them, that the safe set must hold, apart from those
             that break a constraint. One that it leaves out refutes the filter.
@@ -55,10 +55,10 @@ def certify(
         warn(f"The verdict is on the snapshot alone: {fault}.")
     if starts is None:
         return _certify(safety, time_limit, progress)
-    began = working_time()
+    began = work_done()
     found = Starts(safety, starts).check(safety, time_limit / 4)
     if isinstance(found, str):
-        time_left = max(time_limit - (working_time() - began), 0)
+        time_left = max(time_limit - (work_done() - began), 0)
         return replace(_certify(safety, time_left, progress), starts=found)
     names = tuple(call_at(safety.broken_at, found))
     reason = (

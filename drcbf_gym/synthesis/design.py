@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drcbf_gym.filters.qp_filter import SafetyFilter
 from drcbf_gym.synthesis.backup_tuning import Tuner
+from drcbf_gym.synthesis.design_cache import remembered
 from drcbf_gym.synthesis.gain_search import GainSearch, Problem
 from drcbf_gym.synthesis.progress import Report
 from drcbf_gym.synthesis.starts import Starts
 from drcbf_gym.synthesis.velocity import velocity_filter
+from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.barrier.barriers import KDRCBF
-from drcbf_gym.trusted.checks import positive, whole
+from drcbf_gym.trusted.checks import positive, vectors, whole
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
+from drcbf_gym.trusted.model.limits import check_size
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import StateFunction, System, traced_constraint, unkept
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.tube.model import checked_actions
 
@@ -62,7 +66,9 @@ def design(
             the first arrives, it gets the input nearest to zero.
         actions: For a `Discrete` space: row i is the input that action i applies.
         horizon: The steps of an episode that the proof must cover, where it cannot cover all time.
-        time_limit: Seconds for the whole call, compilation aside.
+        time_limit: The budget of the whole call, in seconds of work on a typical core, compilation
+            aside. Work is counted and not timed, so a slow or busy machine takes longer, and finds
+            the same filter.
         progress: Called now and then with the share of `time_limit` that is spent. Without it, a
             line on the terminal shows the same.
 
@@ -78,8 +84,27 @@ def design(
     is_plain = not (noise or delay or system.has_inexact_parameters) and table is None
     if is_plain and (safety := velocity_filter(system, named, dt, starts)):
         return safety
-    with Report("design", time_limit, progress) as report:
-        tuner = Tuner(system, named, dt, table, horizon, report, noise, delay)
+    report = Report("design", time_limit, progress)
+    barriers = [KDRCBF(b, name=name) for name, b in named.items()]
+    problem = Problem(system, barriers, dt, True, starts, noise, delay, horizon)
+    wanted = (
+        starts
+        if isinstance(starts, Bounds | None)
+        else vectors(starts, len(system.states), "list of starts")
+    )
+    options = dt, wanted, noise, delay, table, horizon, report.deadline
+    return remembered(partial(_search, problem, named, table, report), system, named, *options)
+
+
+def _search(
+    problem: Problem, constraints: dict[str, Traced], actions: Array | None, report: Report
+) -> Filter:
+    system, dt, starts, horizon = problem.system, problem.dt, problem.starts, problem.horizon
+    assert dt and horizon
+    with report:
+        tuner = Tuner(
+            system, constraints, dt, actions, horizon, report, problem.noise, problem.delay
+        )
         wanted = None if starts is None else Starts(tuner.draft, starts)
         backup, obstacle = None, ""
         try:
@@ -94,17 +119,7 @@ def design(
         except DesignError as error:
             backup, obstacle = None, str(error)
         # A large model's Lie derivatives take minutes to compile, and are too many to prove.
-        if system.drift is not None and table is None and not tuner.draft.bounds.is_large:
-            problem = Problem(
-                system,
-                [KDRCBF(b, name=n) for n, b in named.items()],
-                dt,
-                True,
-                starts,
-                noise,
-                delay,
-                horizon,
-            )
+        if system.drift is not None and actions is None and not tuner.draft.bounds.is_large:
             least = _ABOUT_AS_MANY * backup.tuning.kept if backup else 0.0
             if (safety := _barriers(problem, least, report)) is not None:
                 return safety
@@ -123,7 +138,7 @@ def _barriers(problem: Problem, least: float, report: Report) -> SafetyFilter | 
 
 
 def _after(report: Report, share: float) -> float:
-    return working_time() + share * max(report.deadline - working_time(), 0)
+    return work_done() + share * max(report.deadline - work_done(), 0)
 
 
 def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
@@ -134,6 +149,7 @@ def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
         pairs = [(f"constraint {i}", b) for i, b in enumerate(listed)]
     if not pairs:
         raise ValueError("constraints is empty. Give at least one function b, safe where b(x) ≥ 0.")
+    check_size(len(pairs), "constraints", "The design")
     named = {name: traced_constraint(b, name, system) for name, b in pairs}
     if len(named) < len(pairs):
         raise ValueError("Two constraints have names that read the same. Rename one of them.")

@@ -1,7 +1,6 @@
-"""The search for gains: samples propose, `certify` decides, and the clock ends it."""
+"""The search for gains: samples propose, `certify` decides, and the budget ends it."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.filters import qp_certificate
 from drcbf_gym.filters.qp_filter import SafetyFilter
-from drcbf_gym.solvers.evolution import evolve
 from drcbf_gym.synthesis.certify import LEFT_OUT, certify
+from drcbf_gym.synthesis.evolution import evolve
 from drcbf_gym.synthesis.trials import Trial, Trials, narrowed
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.barrier.barriers import Barrier
@@ -19,7 +18,7 @@ from drcbf_gym.trusted.barrier.envelope import Envelope
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import System
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done, work_with_compilation
 from drcbf_gym.trusted.shield.certificate import Certificate
 
 # Shares of the input range kept in hand. Half as much makes a proof several times as long.
@@ -56,7 +55,7 @@ class Attempt:
 
 
 class GainSearch:
-    """Runs until `deadline`, on the clock of `working_time`, and tells `report` what it is at.
+    """Runs until `deadline`, on the clock of `work_done`, and tells `report` what it is at.
 
     Gains that keep less than the share `least` of the domain are not worth a proof.
     """
@@ -66,7 +65,7 @@ class GainSearch:
     ) -> None:
         self._problem, self._deadline, self._report = problem, deadline, report
         self._least = least
-        self._real_deadline = time.monotonic() + self._time_left  # with compilation counted
+        self._full_deadline = work_with_compilation() + self._time_left  # with compilation counted
         report("building the constraints")
         self.trials = Trials(
             problem.system,
@@ -115,7 +114,7 @@ class GainSearch:
             else:
                 too_little = slack
             has_filter |= proof.is_feasible
-            is_late = has_filter and time.monotonic() > self._real_deadline
+            is_late = has_filter and work_with_compilation() > self._full_deadline
             if not too_little or is_late or enough < (4.1 if has_filter else 1.1) * too_little:
                 break
             slack = _MOST_SLACK if enough == math.inf else math.sqrt(too_little * enough)
@@ -126,7 +125,7 @@ class GainSearch:
 
     @property
     def _time_left(self) -> float:
-        return max(self._deadline - working_time(), 0)
+        return max(self._deadline - work_done(), 0)
 
     def _attempt(self, parameters: Array, trial: Trial, seconds: float) -> Attempt:
         doing = f"proving gains that keep {trial.kept:.0%} of the domain"
@@ -177,7 +176,7 @@ class GainSearch:
         # Logarithms of each curve's a and s, over their scales.
         scales = np.log([(authority, 1 / trials.step) for authority in trials.authorities()])
         ranges, curves = np.log([_DECELERATIONS, (_SLOPES[0], steepest * _SLOPES[1])]), len(scales)
-        end = working_time() + _SHARE * self._time_left
+        end = work_done() + _SHARE * self._time_left
         # Opposed barriers leave a narrow window, far easier to find with one curve for all.
         best = np.tile(evolve(lambda one: loss((scales + one).ravel()), ranges, None, end), curves)
         is_hopeless = (

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
+from drcbf_gym.synthesis.libraries import scipy
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.model.parameters import call_at
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done
 
 LENGTHS = 15, 25, 40, 60, 90, 135, 200
 ABOUT = 0.015  # shares of the states that differ by less count as the same
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
 
 
 class LengthSearch:
-    """Searches until `deadline`, on the clock of `working_time`.
+    """Searches until `deadline`, on the clock of `work_done`.
 
     Args:
         build: Makes the filter for a tuning.
@@ -75,16 +76,16 @@ class LengthSearch:
         return best.safety.tuning, _share(best.safety, self._states) if is_drawn else best.kept
 
     def _has_time(self) -> bool:
-        return working_time() + 2 * self._spent < self._deadline
+        return work_done() + 2 * self._spent < self._deadline
 
     def _try(self, tuning: Tuning) -> Trial | None:
         self._report(f"trying plans of {tuning.steps} steps")
-        began, safety = working_time(), self._build(tuning)
+        began, safety = work_done(), self._build(tuning)
         if not safety.at_rest.is_verified:
             return None
         held = _share(safety, self._starts) if len(self._starts) else 1.0
         is_kept = _kept(safety, self._probes)
-        self._spent = working_time() - began
+        self._spent = work_done() - began
         return Trial(held, is_kept.sum() / max(len(is_kept), 1), safety, self._probes[~is_kept])
 
     def _shortest(self, tuning: Tuning, delay: int, known: Trial | None = None) -> Trial | None:
@@ -159,11 +160,9 @@ def _refinements(safety: BackupFilter) -> Iterator[dict[str, Any]]:
 
 def _input_axes(safety: BackupFilter) -> Array:
     """First the direction of the input that moves some state the most, and so on for the rest."""
-    from scipy.linalg import qr  # which is slow to load
-
     model, search = safety.model, safety.workspaces.search_for(safety.model)
     effects = search.tracking.home.jacobian[:, model.n :] / model.scale[: model.n, None]
-    return np.asarray(qr(np.nan_to_num(effects).T, pivoting=True)[0].T)
+    return np.asarray(scipy("linalg").qr(np.nan_to_num(effects).T, pivoting=True)[0].T)
 
 
 def _kept(safety: BackupFilter, states: Array) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""The progress of a search that has a time limit."""
+"""The progress of a search that has a budget of work."""
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, Self
 
 from drcbf_gym.trusted.checks import positive
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import from_zero, work_done
 
 _REFRESH = 0.2  # seconds between reports of the same stage
 
@@ -14,8 +15,7 @@ class Report:
     """Passes the share of the time spent to `progress`, or else shows it in a progress bar.
 
     Attributes:
-        deadline: On the clock of `working_time`, which leaves compilation out.
-        real_deadline: On `time.monotonic`.
+        deadline: On the clock of `work_done`, which starts from zero within the `with`.
     """
 
     def __init__(
@@ -26,10 +26,7 @@ class Report:
                 f"progress must be a function, not {progress!r}. For silence, pass lambda _: None."
             )
         self._name, self._limit, self._progress = name, positive(time_limit, "time_limit"), progress
-        self.deadline, self.real_deadline = (
-            working_time() + time_limit,
-            time.monotonic() + time_limit,
-        )
+        self.deadline, self._stack = self._limit, ExitStack()
         self._doing, self._next = "", 0.0
         self._bar = None if progress else _progress_bar()
 
@@ -37,7 +34,7 @@ class Report:
         if doing == self._doing and time.monotonic() < self._next:
             return
         self._doing, self._next = doing, time.monotonic() + _REFRESH
-        spent = min(max(1 - (self.deadline - working_time()) / self._limit, 0), 1)
+        spent = min(work_done() / self._limit, 1)
         if self._progress is not None:
             self._progress(spent)
         if self._bar is not None:
@@ -45,14 +42,14 @@ class Report:
             self._bar.update(self._bar.task_ids[0], completed=spent, description=text, refresh=True)
 
     def __enter__(self) -> Self:
+        self._stack.enter_context(from_zero())
         if self._bar is not None:
             self._bar.add_task(self._name, total=1.0)
-            self._bar.start()
+            self._stack.enter_context(self._bar)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+        self._stack.close()
 
 
 def _progress_bar() -> Any:

@@ -1,6 +1,5 @@
 """What to change when no gains can be proved. A remedy is named only once it has been proved."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from drcbf_gym.trusted.barrier.barriers import KDRCBF
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.model.sets import Ball, Bounds
 from drcbf_gym.trusted.model.system import input_limits
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done, work_with_compilation
 from drcbf_gym.trusted.shield.session import INFEASIBLE
 
 _SPARE = 0.25  # beyond the input that the best gains need, as a share of it
@@ -29,16 +28,16 @@ def advice(
 ) -> str:
     """The first change with which a filter is proved before the deadline, or those in vain.
 
-    The deadline is on the real clock, since most of each check is compilation.
+    The deadline is on the clock of `work_with_compilation`, which is most of each check.
     """
     in_vain, is_cut_short = [], False
     for cause, change, changed in _changes(problem, trials, failed):
-        if (seconds := (deadline - time.monotonic()) / 2) < _LEAST_TIME:
+        if (seconds := (deadline - work_with_compilation()) / 2) < _LEAST_TIME:
             is_cut_short = True
             break
         doing = f"no gains were proved; checking whether some are with {change}"
         try:
-            search = GainSearch(changed, working_time() + seconds, partial(_instead, report, doing))
+            search = GainSearch(changed, work_done() + seconds, partial(_instead, report, doing))
             if (best := search.run()) and best.is_proved:
                 gains = ", ".join(repr(each.gains) for each in best.safety.barriers)
                 return f"{cause}With {change}, `tune` finds gains and proves them: {gains}."

@@ -14,8 +14,8 @@ from drcbf_gym.trusted.expressions.intervals import Interval, enclose
 from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.parameters import call_at
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.native.jit import working_time
 from drcbf_gym.trusted.native.program import Program, padded, run_wide
+from drcbf_gym.trusted.native.work import work_done
 from drcbf_gym.trusted.shield.filter import Filter
 
 _SAMPLES, _FEW_SAMPLES = 2048, 128  # the second where each takes a search for a plan
@@ -90,7 +90,7 @@ class Starts:
         is_exact = not (safety.noise or safety.delay or safety.system.has_inexact_parameters)
         if self._box is None or not (is_safe_set and is_exact):
             return "sampled"
-        ends, size, deadline = variables(2 * len(x)), len(x), working_time() + seconds
+        ends, size, deadline = variables(2 * len(x)), len(x), work_done() + seconds
         box = {state: Interval(*ends[i::size]) for i, state in enumerate(x)}
         (allowed,) = enclose([all_of(b >= 0 for b in functions)], box)
         (kept,) = enclose([inside], box, functions)
@@ -102,7 +102,7 @@ class Starts:
             middles = (boxes[:, :size] + boxes[:, size:]) / 2
             if (missed := self._missed(safety, middles[self._counts(middles)], True)) is not None:
                 return missed
-            if len(boxes) > _MOST_BOXES or depth >= 50 * len(sides) or working_time() > deadline:
+            if len(boxes) > _MOST_BOXES or depth >= 50 * len(sides) or work_done() > deadline:
                 return "sampled"
             side, upper = sides[depth % len(sides)], boxes.copy()
             upper[:, side] = boxes[:, size + side] = middles[:, side]

@@ -39,8 +39,9 @@ def tune(
         barriers: The constraints, such as `KDRCBF(b)`.
         dt: As for `SafetyFilter`. With None the gains keep the QP feasible, but no step is
             guaranteed.
-        time_limit: Seconds for the whole call, compilation aside. It then returns the best filter
-            that it has proved.
+        time_limit: The budget of the whole call, in seconds of work on a typical core, compilation
+            aside. Work is counted and not timed, so a slow or busy machine takes longer, and finds
+            the same filter. Once the budget is spent, it returns the best that it has proved.
         tight: As for `SafetyFilter`.
         starts: A box of states, or a list of them, that the safe set must hold, apart from those
             that break a constraint. `certify` says whether that is proved or only sampled.
@@ -67,7 +68,7 @@ def tune(
         reason = best.proof.reason.removesuffix(ASK_TUNE).rstrip()
         remedy = ""
         if best.proof.verdict == "refuted":
-            remedy = advice(problem, search.trials, best, report.real_deadline, report) + " "
+            remedy = advice(problem, search.trials, best, report.deadline, report) + " "
     raise DesignError(
         f"No gains could be proved. {remedy}The best attempt was {best.proof.verdict}: {reason}"
     )

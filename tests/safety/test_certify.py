@@ -141,9 +141,9 @@ def test_rows_that_carry_no_guarantee_are_never_proved(barrier, dt):
 
 def test_running_out_of_time_is_unknown(monkeypatch):
     ticks = iter(range(10**6))
-    monkeypatch.setattr(search, "working_time", lambda: next(ticks))
+    monkeypatch.setattr(search, "work_done", lambda: next(ticks))
     proof = certify(endless(), time_limit=30)
-    assert (proof.verdict, proof.seconds) == ("unknown", 30)
+    assert proof.verdict == "unknown" and next(ticks) == 31 and "Allow more time" in proof.reason
     assert 0 < proof.undecided <= 1 and "undecided" in proof.reason
     assert certify(CAR.filter(0.1), time_limit=0).verdict == "unknown"
     with pytest.raises(ValueError, match="time_limit"):
@@ -152,7 +152,7 @@ def test_running_out_of_time_is_unknown(monkeypatch):
 
 def test_memory_stays_bounded_however_long_the_search(monkeypatch):
     safety, ticks, sizes = endless(), iter(range(10**6)), []
-    monkeypatch.setattr(search, "working_time", lambda: next(ticks))
+    monkeypatch.setattr(search, "work_done", lambda: next(ticks))
     monkeypatch.setattr("drcbf_gym.trusted.barrier.cover._BREADTH", 8)
     monkeypatch.setattr(search, "_BATCH_ENTRIES", 2**12)
     certify(safety, 12)  # compiles

@@ -119,16 +119,30 @@ def test_a_lead_that_drives_on_is_followed_at_its_own_speed():
     assert env.unwrapped.x[1] == pytest.approx(5, abs=0.3) and infos[-1]["margin"] < 1.5
 
 
+def drive(env, walker, force, steps):
+    """Returns the gap at the end."""
+    plant = env.unwrapped
+    plant.drive([walker])
+    assert all(env.step(np.float32([force]))[4]["guaranteed"] for _ in range(steps))
+    return plant.lead.value[0] - plant.x[0]
+
+
+def test_a_plant_does_not_creep_into_what_stands_still_and_may_back_away():
+    env = DRCBFWrapper(Following(PASSIVE, length=1000))
+    env.reset(seed=0)
+    assert 0 < drive(env, 0, 1, 300) < 0.2  # creeping would have gone metres on
+    assert drive(env, 0, -1, 40) > 1
+
+
 def test_a_plant_that_is_touched_holds_still_and_goes_on_once_it_is_free():
     env = DRCBFWrapper(Following(PASSIVE, length=1000))
-    env.unwrapped.drive([0.0])
-    press(env, 400)
-    plant = env.unwrapped
-    assert -0.03 < plant.lead.value[0] - plant.x[0] < 0.3  # creeping would have gone metres on
-    plant.drive([0.5])
-    where = plant.x[0]
-    assert all(env.step(np.float32([1]))[4]["guaranteed"] for _ in range(100))
-    assert plant.x[0] > where + 4
+    env.reset(seed=0)
+    drive(env, 0, 1, 100)
+    gap = drive(env, -0.5, 1, 10)
+    assert gap < 0 and drive(env, 0, 1, 100) == pytest.approx(gap, abs=0.01)
+    where = env.unwrapped.x[0]
+    drive(env, 0.5, 1, 100)
+    assert env.unwrapped.x[0] > where + 3.5
 
 
 @pytest.mark.parametrize("world", [PLAN, BARRIER])

@@ -7,8 +7,7 @@ import pytest
 import drcbf_gym
 from drcbf_gym import HOCBF, KDRCBF, Bounds, BrakingCurve, SafetyFilter, System, certify, tune
 from drcbf_gym.filters import proof_search as search
-from drcbf_gym.solvers import evolution
-from drcbf_gym.synthesis import gain_search
+from drcbf_gym.synthesis import evolution, gain_search
 from drcbf_gym.synthesis import progress as report
 from scripts.testbed.plants import CAR, CART, PENDULUM, SERVO, draw, following, gap, inside
 
@@ -123,7 +122,7 @@ def clock(monkeypatch):
         return now[0]
 
     for module in (gain_search, search, evolution, report):
-        monkeypatch.setattr(module, "working_time", read)
+        monkeypatch.setattr(module, "work_done", read)
     return now
 
 

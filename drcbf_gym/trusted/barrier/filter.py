@@ -19,7 +19,7 @@ from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import Domain
 from drcbf_gym.trusted.model.parameters import Values, joined
 from drcbf_gym.trusted.native.builtin import as_builtin
-from drcbf_gym.trusted.native.program import RUNS_TO_COMPILE, Program
+from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.trusted.shield.filter import Filter, Invariant
 from drcbf_gym.trusted.shield.session import (
     CORRECTED,
@@ -171,7 +171,7 @@ class BarrierFilter(Filter):
             self.solvers.closed_form, qp.x, rows, qp.inside, qp.limits, groups
         )
         if qp.straight and not self.tight_qp:
-            program.for_rows(RUNS_TO_COMPILE)  # with so few rows, that takes about a second
+            _ = program.lasting_address  # with so few rows, that takes about a second
         return program
 
     def project(self, program: Program, x: Array, u: Array) -> tuple[Array, np.ndarray]:

@@ -8,6 +8,7 @@ _LIMITS = {
     "inputs": (1_000, "Leave out those that no constraint depends on"),
     "substeps": (256, "Control the plant more often, or model it in continuous time"),
     "barriers": (10_000, "Give only the nearest obstacles, as parameters"),
+    "constraints": (10_000, "Give only the nearest obstacles, as parameters"),
     "operations": (500_000, "Simplify it, and count what that leaves out as a disturbance"),
 }
 

@@ -32,6 +32,7 @@ from drcbf_gym.trusted.native.llvm_ir import assembly
 from drcbf_gym.trusted.native.loops import Groups, Loop, after, loops_among
 from drcbf_gym.trusted.native.machine import Address, load
 from drcbf_gym.trusted.native.tape import Tape
+from drcbf_gym.trusted.native.work import charge
 
 LANES, FAN = 8, 4
 WIDE_FROM = 64  # the batch size from which compiling for lanes pays
@@ -52,6 +53,7 @@ class Program:
     ) -> None:
         self._inputs, self._outputs, self._groups = inputs, outputs, groups
         self.input_size, self.size = len(inputs), len(outputs)
+        self._operations = 0  # until they are counted
         # By the number of lanes.
         self._settled: dict[int, Address] = {}
         self._interim: dict[int, Address] = {}
@@ -67,16 +69,18 @@ class Program:
     @property
     def address(self) -> Address:
         """For one run, or a few. Asking again for each lets a large program count its use."""
-        return self.for_rows(1)
+        return self._settled.get(1) or self._for_now(1, 1)
 
     @property
     def lasting_address(self) -> Address:
         """For a caller that keeps it, and runs it often."""
-        return self.for_rows(RUNS_TO_COMPILE)
+        self._charge(0)
+        return self._settled.get(1) or self._for_now(1, RUNS_TO_COMPILE)
 
     @cached_property
     def fan_address(self) -> Address:
         """For FAN values of the last input at once, and one of each other."""
+        self._charge(0)
         with compiling():
             return load(assembly(self._inputs, self._outputs, FAN, self.input_size - 1))
 
@@ -86,12 +90,22 @@ class Program:
 
     def for_rows(self, count: int) -> Address:
         """`address`, for this many runs."""
+        self._charge(count)
         return self._settled.get(1) or self._for_now(1, count)
 
     def for_batch(self, count: int) -> tuple[Address, int]:
         """The address to call for this many states, and its number of lanes."""
+        self._charge(count)
         lanes = LANES if count >= WIDE_FROM else 1
         return self._settled.get(lanes) or self._for_now(lanes, count // lanes), lanes
+
+    def _charge(self, rows: int) -> None:
+        if not self._operations:
+            self._operations = len(in_order(self._outputs))
+            charge("new operation", self._operations)
+        charge("batch", rows > 0)
+        charge("batch entry", rows * (self.input_size + self.size))
+        charge("operation", rows * self._operations)
 
     def _for_now(self, lanes: int, runs: int) -> Address:
         self._runs[lanes] += runs

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 
+from drcbf_gym.synthesis.libraries import scipy
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.native.jit import working_time
+from drcbf_gym.trusted.native.work import work_done
 
 _GENERATIONS = 30  # for each pair of parameters, up to three
 _MOST_CANDIDATES = 60  # in a generation
@@ -18,13 +19,11 @@ def evolve(
     loss: Callable[[Array], float], ranges: Array, start: Array | None, deadline: float
 ) -> Array:
     """The point of least loss within the ranges. At the deadline, the best so far."""
-    from scipy.optimize import differential_evolution
-
     best, least = start, math.inf
 
     def watched(point: Array) -> float:
         nonlocal best, least
-        if best is not None and working_time() > deadline:
+        if best is not None and work_done() > deadline:
             raise _StoppedError(None)
         try:
             value = loss(point)
@@ -35,17 +34,21 @@ def evolve(
         return value
 
     try:
-        return differential_evolution(
-            watched,
-            ranges,
-            x0=start,
-            maxiter=_GENERATIONS * min(len(ranges) // 2, 3),
-            popsize=max(min(12, _MOST_CANDIDATES // len(ranges)), 1),
-            tol=0,
-            atol=2e-4,
-            polish=False,
-            seed=0,
-        ).x
+        return (
+            scipy("optimize")
+            .differential_evolution(
+                watched,
+                ranges,
+                x0=start,
+                maxiter=_GENERATIONS * min(len(ranges) // 2, 3),
+                popsize=max(min(12, _MOST_CANDIDATES // len(ranges)), 1),
+                tol=0,
+                atol=2e-4,
+                polish=False,
+                seed=0,
+            )
+            .x
+        )
     except _StoppedError as stop:
         (error,) = stop.args
     if error is not None:
