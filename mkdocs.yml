@@ -40,6 +40,7 @@ nav:
       - robots.md
       - imperfect.md
       - moving.md
+      - highway.md
       - filter.md
       - extending.md
       - proving.md
