@@ -21,7 +21,7 @@ import numpy as np
 
 from drcbf_gym import certify
 from drcbf_gym.storage import replacing
-from drcbf_gym.wrappers import SafetyWarning
+from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
 from scripts.testbed.robots import FOLDER, IN_PYBULLET, NAMES, attack, load
 
 CHUNK, TWIN_STEPS, RESETS, TIMED_STEPS = 2500, 2500, 200, 500
@@ -80,13 +80,22 @@ def nearest_approach(name):
     return {"nearest_cm": sorted(found)}
 
 
-def learn(is_filtered, seed, steps, folder):
-    """SAC on the Pusher, with Stable-Baselines3's defaults. It resumes from its last chunk."""
+def run_name(is_filtered, penalty):
+    return f"sac-filtered-{penalty:g}" if is_filtered else "sac-plain"
+
+
+def learn(is_filtered, seed, steps, penalty, folder):
+    """SAC on the Pusher, with Stable-Baselines3's defaults. It resumes from its last chunk.
+
+    The return is the environment's own, without the penalty.
+    """
     from stable_baselines3 import SAC
 
     names, counts = example("pusher"), {"violations": 0, "guaranteed_violations": 0}
-    env = gym.Wrapper(names["env"] if is_filtered else names["judge"])
-    path = folder / f"sac-{'filtered' if is_filtered else 'plain'}-{seed}"
+    env = gym.Wrapper(names["judge"])
+    if is_filtered:
+        env = DRCBFWrapper(names["judge"], None, names["safety"], names["robot"].state, penalty)
+    path = folder / f"{run_name(is_filtered, penalty)}-{seed}.zip"
     if (saved := path.with_suffix(".zip")).exists():
         model = SAC.load(saved, env)
         model.load_replay_buffer(path.with_suffix(".pkl"))
@@ -112,7 +121,8 @@ def learn(is_filtered, seed, steps, folder):
         (observation, _), is_over = env.reset(seed=10**6 + episode), False
         while not is_over:
             action, _ = model.predict(observation, deterministic=True)
-            observation, reward, terminated, truncated, _ = env.step(action)
+            observation, reward, terminated, truncated, info = env.step(action)
+            reward = info.get("task_reward", reward)
             returns[episode], is_over = returns[episode] + reward, terminated or truncated
     return {"steps": model.num_timesteps, "return": round(returns.mean(), 2), **model.counts}
 
@@ -123,6 +133,7 @@ def main():
     parser.add_argument("--only", nargs="*", choices=NAMES, default=NAMES)
     parser.add_argument("--steps", type=int, default=100_000, help="of the attacker, on each")
     parser.add_argument("--sac-steps", type=int, default=0, help="for each seed and each side")
+    parser.add_argument("--penalty", type=float, default=0.3, help="on SAC's corrections")
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -153,8 +164,9 @@ def main():
         print("  filtered:", {key: sum(each[key] for each in chunks) for key in twin}, flush=True)
     for seed in range(options.seeds if options.sac_steps else 0):
         for is_filtered in (True, False):
-            key = f"sac-{'filtered' if is_filtered else 'plain'}-{seed}-{options.sac_steps}"
-            print(key, stored(key, learn, is_filtered, seed, options.sac_steps, options.out))
+            key = f"{run_name(is_filtered, options.penalty)}-{seed}-{options.sac_steps}"
+            settings = options.sac_steps, options.penalty, options.out
+            print(key, stored(key, learn, is_filtered, seed, *settings), flush=True)
 
 
 if __name__ == "__main__":
