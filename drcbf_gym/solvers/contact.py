@@ -11,6 +11,7 @@ from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.structs import Struct, Vector
 from drcbf_gym.trusted.tube.model import evaluate
+from drcbf_gym.trusted.tube.plan import Plan
 
 CLEAR, NEAR, TOUCHING = range(3)
 _ROUNDING = 1e-9
@@ -22,7 +23,7 @@ class Contact(Struct):
     ilqr: Ilqr
     program: int  # the address of the planner model's `gaps`
     here: Vector  # what that gives at the loop's state
-    there: Vector  # and at a plan's rest point
+    there: Vector  # and at a row of a plan
 
 
 def new_contact(ilqr: Ilqr, programs: PlannerModel) -> Contact:
@@ -46,15 +47,22 @@ def measure(contact: Contact, x: Array) -> int:
 
 
 @inner
-def comes_closer(contact: Contact, rest: Array) -> bool:
-    """Whether a gap that `measure` has found near is smaller at this rest point.
+def comes_closer(contact: Contact, plan: Plan, path: Array) -> bool:
+    """Whether a gap that `measure` has found near is smaller anywhere along the plan.
 
     A plant that crept on would touch, and then be held still until the other left. Two robots would
-    hold each other for ever.
+    hold each other for ever. A plan may be cut short, so the first rows of its `path` count too.
     """
-    count, here, there = len(contact.here) // 2, contact.here, contact.there
-    evaluate(contact.program, contact.ilqr.frame, rest[: contact.ilqr.model.n], there)
-    is_closer = False
+    first, is_closer = contact.ilqr.model.delay + 1, False
+    for k in range(first, plan.steps + 1):
+        is_closer |= _is_closer(contact, plan.reference[k])
+    return is_closer or _is_closer(contact, path[first]) or _is_closer(contact, path[first + 1])
+
+
+@inner
+def _is_closer(contact: Contact, row: Array) -> bool:
+    count, here, there, is_closer = len(contact.here) // 2, contact.here, contact.there, False
+    evaluate(contact.program, contact.ilqr.frame, row[: contact.ilqr.model.n], there)
     for c in range(count):
         is_closer |= here[count + c] < 0 and there[c] < here[c] * (1 - _ROUNDING)
     return is_closer

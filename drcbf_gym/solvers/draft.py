@@ -24,7 +24,7 @@ class Draft(Struct, is_mutable=True):
 
     trajectory: Trajectory
     is_stored: bool  # whether the loop's plan was made from it, or it is only a best effort
-    is_holding: bool  # whether it has braked for the contact that it is in
+    is_holding: bool  # whether the stored plan is a braking, or comes no closer to what is near
     refused: Vector  # the last proposal, if the input was far from it. Otherwise NaN.
     trust: float  # how far a correction may aim from the stored plan's input, over its scale
     level: int  # of the last braking that was verified, among its lengths

@@ -41,6 +41,7 @@ _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has
 _TRUST_GROWTH, _TRUST_CUT, _LEAST_TRUST = 2.0, 0.15, 1e-3  # at each step, and after no correction
 _BACKOFFS_EVERY = 4  # iterations
 _NO_REFUGE = 1e6  # what that adds to a rest point's squared distance
+_LEAST_TRUST_NEAR = 0.01
 _LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
 _FADING = 0.97  # of the tightening that an earlier tube needed, at each step
 
@@ -121,17 +122,20 @@ def search_all(
             is_corrected[k] = False
             continue
         else:
-            draft.is_holding = False
             draft.trust *= _TRUST_GROWTH
             nearest_input(model, proposals[k], search.target)
             if _brake(search, loop, draft):
-                is_corrected[k], draft.refused[0] = True, math.nan
+                is_corrected[k], draft.refused[0], draft.is_holding = True, math.nan, search.is_near
                 continue
         if not loop.is_proved:
             _regain_plan(search, loop, draft)
         if not is_start:
             is_corrected[k] = _approach_proposal(search, loop, draft, proposals[k])
             copy(search.candidate.reference[model.delay, model.n :], best_efforts[k])
+            if is_corrected[k]:
+                draft.is_holding = search.is_near
+            elif search.is_near:  # the stored plan may creep on
+                _hold_still(search, loop, draft)
 
 
 @inner
@@ -153,8 +157,8 @@ def _hold_still(search: Search, loop: PlanLoop, draft: Draft) -> None:
     if not draft.is_holding:
         for j in range(search.model.m):
             search.target[j] = math.nan
-        draft.is_holding, draft.level, draft.braking.wait = True, 0, 0
-        _brake(search, loop, draft)
+        draft.level, draft.braking.wait, search.is_near = 0, 0, False
+        draft.is_holding = _brake(search, loop, draft)
 
 
 @inner
@@ -192,7 +196,7 @@ def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
 def _offer(search: Search, loop: PlanLoop, keeps_carry: bool) -> int:
     model, counts = search.model, search.ilqr.counts
     if search.is_near and contact.comes_closer(
-        search.contact, search.plan.reference[search.plan.steps]
+        search.contact, search.plan, search.candidate.reference
     ):
         return UNBOUNDED
     counts[TUBE_STEPS] += (search.plan.steps + model.settling_steps) * model.pieces
@@ -236,8 +240,11 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     _resume_draft(search, loop, draft)
     distance = _limit_target(search, loop, draft.trust) if is_continuous else math.inf
     is_corrected = _optimise(search, loop, draft, _FIRST_WEIGHT, _CORRECTIONS, is_continuous)
-    if not (is_corrected or search.is_near):  # where the refusal says nothing of the linear model
+    if not is_corrected:
         draft.trust = max(_TRUST_CUT * distance, _LEAST_TRUST)
+        # Near something, even the smallest approach is refused, and the trust would never recover.
+        if search.is_near and draft.trust < _LEAST_TRUST_NEAR:
+            draft.trust = math.inf
 
     if is_continuous:
         miss = _miss(search, proposal)

@@ -127,9 +127,10 @@ def drive(env, walker, force, steps):
     return plant.lead.value[0] - plant.x[0]
 
 
-def test_a_plant_does_not_creep_into_what_stands_still_and_may_back_away():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plant_does_not_creep_into_what_stands_still_and_may_back_away(seed):
     env = DRCBFWrapper(Following(PASSIVE, length=1000))
-    env.reset(seed=0)
+    env.reset(seed=seed)
     assert 0 < drive(env, 0, 1, 300) < 0.2  # creeping would have gone metres on
     assert drive(env, 0, -1, 40) > 1
 
