@@ -33,7 +33,7 @@ CASES = {
     "swap": [
         ("keep_right", partial(swap_places, pilot="keep_right"), 30),
         ("straight", partial(swap_places, pilot="straight"), 10),
-        # Robots that ram each other are all touching, and so held still, within ten seconds.
+        # Robots that ram each other have jammed within ten seconds.
         ("reckless", partial(swap_places, pilot="reckless", steps=80), 80),
     ],
 }
