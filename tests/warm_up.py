@@ -1,6 +1,6 @@
 """Compiles the largest kernels into the cache, or each test process would do so itself."""
 
-from drcbf_gym.solvers import plan_search, taped_stage, trust_region
+from drcbf_gym.solvers import plan_search, probes, taped_stage, trust_region
 from drcbf_gym.trusted.native import forward, taylor
 from drcbf_gym.trusted.tube import verifier
 
@@ -9,7 +9,9 @@ if __name__ == "__main__":
         verifier.offer,
         plan_search.search_all,
         plan_search.plan_to_stay,
-        plan_search.find_rest,
+        probes.find_rest,
+        probes.bound_over_steps,
+        probes.expand_last_row,
         taylor.expand,
         forward.differentiate,
         taped_stage.taped_stage,

@@ -86,7 +86,8 @@ def use_stored_filter(env: gym.Env, content: bytes | None) -> None:
     """For what `stands_in_for` gave."""
     if content and (wrapper := adapter_in(env)[0]):
         own, stored = wrapper.safety_filter, from_json(content, "The run's filter")
-        replace_filter(wrapper, with_functions_of(stored, own.system, own.constraint_functions))
+        functions = own.constraint_functions + own.input_constraints
+        replace_filter(wrapper, with_functions_of(stored, own.system, functions))
 
 
 def filter_members(env: gym.Env) -> dict[str, bytes]:

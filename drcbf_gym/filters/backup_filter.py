@@ -1,11 +1,12 @@
-"""The filter that accepts an action only if a verified plan then brings the plant to rest."""
+"""The filter that accepts an action only if a verified plan then keeps the plant safe for ever."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,11 +19,12 @@ from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import positive, real_array, whole
 from drcbf_gym.trusted.errors import warn
 from drcbf_gym.trusted.expressions.graph import constant
+from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import Domain, describe
 from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
 from drcbf_gym.trusted.model.parameters import Values, ends_of, joined
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import StateFunction, System
+from drcbf_gym.trusted.model.system import Equations, StateFunction, System
 from drcbf_gym.trusted.native.work import charge
 from drcbf_gym.trusted.shield.certificate import Certificate
 from drcbf_gym.trusted.shield.filter import Filter, Invariant, Progress
@@ -50,10 +52,11 @@ class Tuning:
     """What `design` chooses. The guarantee holds whatever these are.
 
     Attributes:
-        steps: The length of a plan.
+        steps: The length of a plan, up to its rest point or its orbit.
         block: The steps that the proof at rest spells out. The loop must have settled by then.
         settling_steps: The steps at rest before that proof, in which what can still decay does.
-        scales: The typical range of each state, each input and each constraint.
+        scales: The typical range of each state, each input and each constraint. Of the
+            constraints, those that read the input come last.
         weights: The LQR's, for each state and input over its scale.
         rests: States and inputs at rest, end to end. The first has the most room.
         kept: The share of the domain that was found to have a plan.
@@ -74,6 +77,10 @@ class Tuning:
             loses lift. Each rest point makes up for it.
         typical_parameters: The values of the known parameters, end to end, at which the rest points
             were found. By default, the middle of each range.
+        period: The steps of the orbit in which each plan ends, or 1 if it ends at rest. For an
+            orbit, each of `rests` is a state on one, and the steady input that drives it.
+        constraint_order: As `order`, for the constraints on the state. With 0, few are bounded
+            through their compiled gradients, and many by Taylor models of order 1.
     """
 
     steps: int
@@ -92,6 +99,8 @@ class Tuning:
     input_axes: Any = None
     trim: Any = None
     typical_parameters: Any = None
+    period: int = 1
+    constraint_order: int = 0
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(tuning_fields(fields))
@@ -112,7 +121,7 @@ class BackupFilter(Filter):
 
     Args:
         system: The plant.
-        constraints: Functions b, safe where b(x) ≥ 0, by name.
+        constraints: Functions b by name, safe where b(x) ≥ 0 or b(x, u) ≥ 0.
         dt: The time for which each action is held, exactly.
         tuning: The plan's length, gains and rest points, as `design` chose them.
         actions: For a discrete plant, the input of each action.
@@ -143,21 +152,17 @@ class BackupFilter(Filter):
         self._tuning, self.limits = tuning, limits_of(system, self._actions)
         check_sizes(system, tuning, self._delay)
         _check_tuning(tuning, len(system.states), system.input_size, len(self.constraints))
-        self.bounds = ModelBounds(
-            system,
-            list(self.constraints.values()),
-            dt,
-            bool(tuning.is_boxed),
-            tuning.order,
-            tuning.input_axes,
-        )
-        self.planner_model, self._doubt = PlannerModel(self.bounds), self.trace_doubt
+        kinds = self.constraint_functions, self.input_constraints
+        on_state, on_input = ([b for _, b in each] for each in kinds)
+        self.bounds = ModelBounds(system, on_state, on_input, dt, tuning)
+        self.planner_model = PlannerModel(self.bounds, tuning.period)
+        self._doubt = self.trace_doubt
         if self._doubt:
             warn(f"No step will be guaranteed: {self._doubt}.")
 
     @property
     def constraints(self) -> dict[str, Any]:
-        return dict(self.constraint_functions)
+        return dict(self.constraint_functions + self.input_constraints)
 
     @property
     def tuning(self) -> Tuning:
@@ -221,7 +226,8 @@ class BackupFilter(Filter):
         return model.replace(start_radius=_START_RADII * model.noise_bound, motions=wider)
 
     def step_reach(self, admits_euler: bool) -> StepReach | None:
-        return StepReach(self.model, admits_euler) if self.bounds.is_large else None
+        bounds = self.bounds
+        return StepReach(self.model, admits_euler, bounds.is_unwrapped) if bounds.is_large else None
 
     @property
     def remembers(self) -> str:
@@ -229,8 +235,7 @@ class BackupFilter(Filter):
 
     @cached_property
     def proof_domain(self) -> Domain:
-        equations = self.bounds.equations
-        return Domain(equations, [b.symbolic(equations.x) for b in self.constraints.values()])
+        return domain_of(self.bounds.equations, self.constraints.values())
 
     def invariant(self) -> Invariant:
         # A plan's proof is for the state at hand, wherever that is.
@@ -242,10 +247,9 @@ class BackupFilter(Filter):
     def find_tightest(
         self, session: Any, z: Array, u: Array, actions: Array, rows: np.ndarray, found: np.ndarray
     ) -> None:
-        scales = np.array(self._tuning.scales[-self.model.constraints :], np.float64)
-        tightest_in_tube()(
-            self.model, session.loops, scales, np.empty((2, self.model.constraints)), rows, found
-        )
+        scales = np.array(self._tuning.scales[self.model.n + self.model.m :], np.float64)
+        work = np.empty((3, max(len(scales), self.model.n + self.model.m)))
+        tightest_in_tube()(self.model, session.loops, scales, u, work, rows, found)
 
     def certificate(self, time_limit: float, progress: Progress) -> Certificate:
         """Each plan is proved when it is stored, so there is no domain to search."""
@@ -284,11 +288,18 @@ class BackupFilter(Filter):
     def __repr__(self) -> str:
         names = [*map(repr, self.constraints)]
         names[_NAMED:] = [f"and {len(names) - _NAMED} more"] * (len(names) > _NAMED)
+        orbit = f" and then an orbit of {self._tuning.period}" * (self._tuning.period > 1)
         return (
-            f"<a backup plan of {self._tuning.steps} steps of {self.dt:g} s, which keeps "
+            f"<a backup plan of {self._tuning.steps} steps of {self.dt:g} s{orbit}, which keeps "
             f"{', '.join(names)} from {self._tuning.kept:.0%} of the domain"
             + (">" if self._horizon is None else f", for {self._horizon:,} steps>")
         )
+
+
+def domain_of(equations: Equations, constraints: Iterable[Traced]) -> Domain:
+    """For sampling. A constraint on the input is read at one input of no special kind."""
+    both = ca.vertcat(equations.x, ca.DM(np.linspace(0.3, 0.7, equations.u.numel())))
+    return Domain(equations, [b.symbolic(both[: b.state_size]) for b in constraints])
 
 
 def _check_tuning(tuning: Tuning, states: int, inputs: int, constraints: int) -> None:

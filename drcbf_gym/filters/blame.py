@@ -21,8 +21,13 @@ from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.trusted.native.structs import item
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.tube.loop import PlanLoops
-from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, last_covered, set_reach
-from drcbf_gym.trusted.tube.plan import row_at
+from drcbf_gym.trusted.tube.model import (
+    CompiledModel,
+    bound_constraints,
+    bound_input_constraints,
+    last_covered,
+    set_reach,
+)
 
 INPUT_LIMITS = "input limits"
 SEPARATOR = "; "  # between several names
@@ -37,7 +42,7 @@ class Blame:
 
     def __init__(self, safety: Filter) -> None:
         self._safety, limits = safety, input_limits(safety.system)
-        names = [str(name) for name, _ in safety.constraint_functions]
+        names = [str(name) for name, _ in safety.constraint_functions + safety.input_constraints]
         self._names = np.array([*names, INPUT_LIMITS, ""], object)
         self._limits = np.array([limits.low, limits.high])
 
@@ -122,6 +127,7 @@ def _least_slack(
     CompiledModel.kind,
     PlanLoops.kind,
     jit.VECTOR_IN,
+    jit.MATRIX_IN,
     jit.MATRIX_OUT,
     jit.FLAGS,
     _INDICES,
@@ -131,13 +137,17 @@ def tightest_in_tube(
     model: CompiledModel,
     loops: PlanLoops,
     scales: Array,
+    proposals: Array,
     work: Array,
     rows: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Write the constraint that the stored plan's tube comes nearest to, for its scale."""
+    """Write the constraint that the stored plan's tube comes nearest to, for its scale.
+
+    One that reads the input is judged at the proposal instead.
+    """
     frame, bounds = loops.frame, loops.constraint_bounds
-    least, present = work[0], work[1]
+    least, present, point = work[0], work[1], work[2]
     for k in range(len(rows)):
         loop = item(loops.rows, k)
         if not (rows[k] and loop.is_proved):
@@ -149,7 +159,7 @@ def tightest_in_tube(
         for i in range(model.constraints):
             least[i] = math.inf
         copy(loop.premises, frame.parameters)
-        for row in range(row_at(model, plan, loop.age - 1), plan.steps + 1):
+        for row in range(min(loop.age - 1, plan.steps), plan.steps + model.period):
             end = row + 1 if row < plan.steps else last_covered(model)
             set_reach(model, frame.parameters, row, end)
             bound_constraints(model, frame, plan.low[row], plan.high[row], bounds)
@@ -161,3 +171,11 @@ def tightest_in_tube(
             slack = (least[i] + _TIE * present[i]) / scales[i]
             if slack < nearest:
                 nearest, found[k] = slack, i
+        copy(loop.state[: model.n], point)
+        for j in range(model.m):
+            point[model.n + j] = min(max(proposals[k, j], model.input_low[j]), model.input_high[j])
+        bound_input_constraints(model, frame, point, point, present)
+        for i in range(model.input_constraints):
+            slack = present[i] / scales[model.constraints + i]
+            if slack < nearest:
+                nearest, found[k] = slack, model.constraints + i

@@ -55,6 +55,7 @@ DEFAULTS |= dict.fromkeys(
     ("dynamics", "step", "parameters", "uncertain", "noise", "input_axes", "trim")
 )
 DEFAULTS |= dict.fromkeys(("valid_where", "typical_parameters"))
+DEFAULTS |= {"period": 1, "constraint_order": 0}
 
 
 def save_filter(safety: Filter, path: str | os.PathLike[str]) -> None:
@@ -86,7 +87,7 @@ def differences(old: Filter | None, new: Filter | None) -> list[str]:
 
 def is_same_problem(old: Filter, new: Filter) -> bool:
     """Whether they differ at most in what `design` or `tune` chooses, such as kind and gains."""
-    names = [[name for name, _ in each.constraint_functions] for each in (old, new)]
+    names = [[*dict(each.constraint_functions + each.input_constraints)] for each in (old, new)]
     return names[0] == names[1] and not _differences(dict(_problem(old)), dict(_problem(new)))
 
 

@@ -8,17 +8,9 @@ import math
 
 import numpy as np
 
-from drcbf_gym.solvers.ilqr import (
-    AT_REST,
-    Ilqr,
-    Trajectory,
-    is_held,
-    jacobian_at,
-    minimise,
-    run_stage,
-    sum_hessian,
-)
+from drcbf_gym.solvers.ilqr import AT_REST, minimise, sum_hessian
 from drcbf_gym.solvers.refuge import is_refuge
+from drcbf_gym.solvers.stages import Ilqr, Trajectory, is_held, jacobian_at, run_stage
 from drcbf_gym.solvers.tracking import Regulator, Tracking, come_to_rest, regulator_at
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import assign, copy, diagonal
@@ -137,7 +129,7 @@ def _roll_out(
                 return False
             row[n + j] = u
         run_stage(ilqr, k, row, values, False)
-        for c in range(model.constraints):
+        for c in range(len(ilqr.constraint_scale)):
             if not values[2 * n + c] >= 0:
                 return False
     rate = 0.0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from drcbf_gym.solvers.ilqr import Trajectory, new_trajectory
+from drcbf_gym.solvers.stages import Trajectory, new_trajectory
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.structs import Struct, Vector
 from drcbf_gym.trusted.tube.model import CompiledModel
@@ -31,6 +31,7 @@ class Draft(Struct, is_mutable=True):
     cut: int  # the step of an optimised plan from which the proof at rest is tried first
     braking: Backoff
     shortcut: Backoff  # of going from the first step straight to the proof at rest
+    fresh_start: Backoff  # of a plan from nothing, which may circle or swing the other way
 
 
 def new_draft(model: CompiledModel) -> Draft:
@@ -39,7 +40,7 @@ def new_draft(model: CompiledModel) -> Draft:
         trajectory=new_trajectory(model),
         refused=np.zeros(model.m),
         **dict.fromkeys(("is_stored", "is_holding", "trust", "level", "cut"), 0),
-        **{name: Backoff(wait=0, pause=0) for name in ("braking", "shortcut")},
+        **{name: Backoff(wait=0, pause=0) for name in ("braking", "shortcut", "fresh_start")},
     )
 
 
@@ -51,7 +52,7 @@ class Drafts(Struct):
 def start_afresh(model: CompiledModel, draft: Draft) -> None:
     draft.cut, draft.trust, draft.is_holding = model.steps, math.inf, False
     draft.is_stored, draft.refused[0], draft.level = False, math.nan, 0
-    for backoff in (draft.braking, draft.shortcut):
+    for backoff in (draft.braking, draft.shortcut, draft.fresh_start):
         backoff.wait = backoff.pause = 0
 
 

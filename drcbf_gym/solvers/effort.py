@@ -23,10 +23,16 @@ def charge_for(model: CompiledModel, programs: PlannerModel, counts: np.ndarray)
         charge("taped slope", expanded * (rate + constraints) * variables)
     else:
         charge("stage operation", expanded * (rate * runs + constraints) * variables)
-    charge("stage product", expanded * variables**2 * (2 * model.n + model.constraints))
+    charge(
+        "stage product",
+        expanded * variables**2 * (2 * model.n + model.constraints + model.input_constraints),
+    )
     charge("tube step", steps)
-    charge("tube product", steps * size**3 * (model.steps + model.settling_steps) // 8)
-    charge("terminal product", offers * model.block * size**3)
+    charge(
+        "tube product",
+        steps * size**3 * (model.steps + model.settling_steps + model.period - 1) // 8,
+    )
+    charge("terminal product", offers * model.block * size**3 * (model.period == 1))
     bounded = "tube slope" if model.lower_bounds else "taped tube slope"
     charge(bounded, (steps + expanded) * constraints * (1 if model.lower_bounds else model.n))
     if order := model.taped.order:

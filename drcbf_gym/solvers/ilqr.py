@@ -6,16 +6,23 @@ The cost of a trajectory, with each quantity divided by its scale, is
 
 where ρₖ grows along the trajectory, and there is a slack for each constraint and each input limit,
 less the tightening that the verifier's tube needs. An infinite weight fixes u₀ at the proposal.
-With a delay, the first rows hold the pending inputs, and u₀ is the row after them.
+With a delay, the first rows hold the pending inputs, and u₀ is the row after them. On the way to an
+orbit, ρₖ is 0 before the last row.
 """
 
 import math
 
 import numpy as np
 
-from drcbf_gym.solvers.effort import EXPANDED_STAGES, STAGES, new_counts
-from drcbf_gym.solvers.planner_model import PlannerModel
-from drcbf_gym.solvers.taped_stage import TapedStage
+from drcbf_gym.solvers.stages import (
+    Ilqr,
+    Trajectory,
+    is_held,
+    jacobian_at,
+    run_stage,
+    run_stage_like,
+    stage_of,
+)
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import (
     assign,
@@ -25,16 +32,12 @@ from drcbf_gym.trusted.native.dense import (
     multiply_transposed,
     solve_definite,
 )
-from drcbf_gym.trusted.native.jit import inlined, inner, invoke, shaped, view
-from drcbf_gym.trusted.native.structs import Indices, Matrix, Stack, Struct, Vector
+from drcbf_gym.trusted.native.jit import inlined, inner
 from drcbf_gym.trusted.tube.model import (
     CompiledModel,
-    Frame,
     bound_constraints,
-    evaluate,
-    last_covered,
-    new_frame,
-    set_reach,
+    bound_input_constraints,
+    nearest_input,
 )
 
 # The barrier acts on a slack below _REACH, as a share of its scale, and is quadratic below _KNEE.
@@ -43,130 +46,8 @@ _FIRST_WEIGHT, _LAST_WEIGHT, _REST_WEIGHT = 3e-4, 0.1, 300.0
 AT_REST = 0.03  # of each scale: how far the last rate would go in a quarter of the plan
 _DAMPING, _FROZEN = 1e-4, 1e12
 _LINE_SEARCH = 6
-
-
-class Trajectory(Struct):
-    reference: Matrix  # each row is x and then u
-    gains: Stack  # the LQR's, on the plant's state, as if there were no delay
-    tightening: Matrix  # the room to leave for the tube, around each state and input
-
-
-def new_trajectory(model: CompiledModel) -> Trajectory:
-    rows, n, m = model.steps + 1, model.n, model.m
-    return Trajectory(
-        reference=np.zeros((rows, n + m)),
-        gains=np.zeros((rows, m, n)),
-        tightening=np.zeros((rows, n + m)),
-    )
-
-
-class Ilqr(Struct):
-    """The problem, and scratch space for one thread."""
-
-    model: CompiledModel
-    advance: int  # these four are what `PlannerModel.stage_for` gives
-    derivatives: int
-    taped_stage: int
-    taped_work: TapedStage
-    constraint_scale: Vector
-    inverse_scale: Vector  # of each state, input and constraint
-    anchor: Vector  # for each state and then each input: its value at rest, or NaN if any will do
-
-    reaches: Matrix  # for each row, those of what moves. The last row's are for all time.
-
-    # For each row of the trajectory that was last expanded.
-    stages: Matrix  # what `derivatives` gives
-    backoffs: Matrix  # how far the verifier's bound on each b will be below its value
-    policies: Stack  # the feedback gain, and in a last column the change of input
-
-    # Of the backward pass. The first two have their gradient as a last column.
-    hessian: Matrix  # of the cost from this stage on, in (x, u)
-    value: Matrix  # the same in x, once u is chosen
-    weighted: Matrix  # each row of the stage's Jacobian, times the cost's curvature in its output
-    diagonal_terms: Matrix  # what each state or input adds by itself: a curvature and a slope
-    input_hessian: Matrix
-
-    counts: Indices  # of the work done, as effort.py lays them out
-    trial: Matrix  # a reference that the line search tries
-    frame: Frame
-    values: Vector  # what `advance` gives
-    box_low: Vector
-    box_high: Vector
-    lower_bounds: Vector
-
-
-def new_ilqr(
-    model: CompiledModel, programs: PlannerModel, constraint_scale: Array, anchor: Array
-) -> Ilqr:
-    n, m, rows = model.n, model.m, model.steps + 1
-    both, outputs = n + m, 2 * n + model.constraints
-    advance, derivatives, taped_stage, taped_work = programs.stage_for(model)
-    return Ilqr(
-        model=model,
-        advance=advance,
-        derivatives=derivatives,
-        taped_stage=taped_stage,
-        taped_work=taped_work,
-        constraint_scale=constraint_scale,
-        inverse_scale=1 / np.append(model.scale, constraint_scale),
-        anchor=anchor,
-        reaches=np.zeros((rows, 2 * model.motions.count)),
-        stages=np.zeros((rows, outputs * (1 + both))),
-        backoffs=np.zeros((rows, model.constraints)),
-        policies=np.zeros((rows, m, n + 1)),
-        hessian=np.zeros((both, both + 1)),
-        value=np.zeros((n, n + 1)),
-        weighted=np.zeros((outputs, both + 1)),
-        diagonal_terms=np.zeros((both, 2)),
-        input_hessian=np.zeros((m, m)),
-        counts=new_counts(),
-        trial=np.zeros((rows, both)),
-        frame=new_frame(model, 2 * both),
-        values=np.zeros(outputs),
-        box_low=np.zeros(n),
-        box_high=np.zeros(n),
-        lower_bounds=np.zeros(model.constraints),
-    )
-
-
-@inner
-def set_parameters(ilqr: Ilqr, parameters: Array) -> None:
-    model, own = ilqr.model, ilqr.frame.parameters
-    copy(parameters, own)
-    for k in range(model.steps + 1 if model.motions.count else 0):
-        set_reach(model, own, k, k + (not model.is_map) if k < model.steps else last_covered(model))
-        copy(own[model.uncertain + model.known :], ilqr.reaches[k])
-
-
-@inner
-def look_ahead(ilqr: Ilqr, k: int) -> None:
-    """Have the frame hold the reaches of row k."""
-    copy(ilqr.reaches[k], ilqr.frame.parameters[ilqr.model.uncertain + ilqr.model.known :])
-
-
-@inner
-def run_stage(ilqr: Ilqr, k: int, row: Array, out: Array, with_jacobian: bool) -> None:
-    """Write the next state, the rate and each b at row k, and if asked their Jacobian."""
-    look_ahead(ilqr, k)
-    ilqr.counts[EXPANDED_STAGES if with_jacobian else STAGES] += 1
-    if ilqr.taped_stage:
-        invoke(ilqr.taped_stage, (ilqr.taped_work, ilqr.frame, row, out, with_jacobian))
-    else:
-        evaluate(ilqr.derivatives if with_jacobian else ilqr.advance, ilqr.frame, row, out)
-
-
-@view
-def jacobian_at(ilqr: Ilqr, k: int) -> Array:
-    """Of the next state, the rate and each b, whose values the stage begins with."""
-    count = len(ilqr.values)
-    return shaped(ilqr.stages[k, count:], (count, ilqr.model.n + ilqr.model.m))
-
-
-@inner
-def is_held(ilqr: Ilqr, j: int) -> bool:
-    """Whether input j has one value all through the backup."""
-    model = ilqr.model
-    return model.input_low[j] == model.input_high[j] or not math.isnan(ilqr.anchor[model.n + j])
+_PROJECTIONS, _SPARE = 12, 1e-3  # of a first input, and the slack that they aim for
+_ALIKE = 0.15  # of each scale: rows this near share a Jacobian, if it is found on a tape
 
 
 @inner
@@ -195,7 +76,7 @@ def _barrier(slack: float) -> tuple[float, float, float]:
 def _rate_weight(model: CompiledModel, k: int) -> float:
     """ρₖ."""
     share, time = k / model.steps, model.steps * model.dt / 4
-    running = (_FIRST_WEIGHT + _LAST_WEIGHT * share**4) * 50 / model.steps
+    running = (_FIRST_WEIGHT + _LAST_WEIGHT * share**4) * 50 / model.steps * (model.period == 1)
     return (_REST_WEIGHT if k == model.steps else running) * time * time
 
 
@@ -222,20 +103,25 @@ def _stage_cost(
     """A stage's cost and its least slack. `values` are what `advance` gives for the row."""
     model = ilqr.model
     n, cost, least = model.n, 0.0, math.inf
-    if k <= model.delay:
-        is_weighed = weight < math.inf and k == model.delay
-        return weight * squared_distance(model, row[n:], proposal) if is_weighed else 0.0, least
-    for i in range(n):
-        cost += (values[n + i] * ilqr.inverse_scale[i]) ** 2
-    if k == model.steps and not cost * (model.steps * model.dt / 4) ** 2 <= AT_REST**2:
-        least = -_BUFFER
-    for i in range(n):
-        offset, factor = _off_anchor(ilqr, row, i)
-        cost += factor * offset * offset
-    cost *= _rate_weight(model, k)
-    for c in range(model.constraints):
+    if k < model.delay:
+        return cost, least
+    # Of the constraints, the first input can change only those that read it.
+    for c in range(model.constraints * (k == model.delay), len(ilqr.constraint_scale)):
         slack = (values[2 * n + c] - ilqr.backoffs[k, c]) * ilqr.inverse_scale[n + model.m + c]
         cost, least = cost + _barrier(slack)[0], np.minimum(least, slack)
+    if k == model.delay:
+        if weight < math.inf:
+            cost += weight * squared_distance(model, row[n:], proposal)
+        return cost, least
+    rate = 0.0
+    for i in range(n):
+        rate += (values[n + i] * ilqr.inverse_scale[i]) ** 2
+    if k == model.steps and not rate * (model.steps * model.dt / 4) ** 2 <= AT_REST**2:
+        least = np.minimum(least, -_BUFFER)
+    for i in range(n):
+        offset, factor = _off_anchor(ilqr, row, i)
+        rate += factor * offset * offset
+    cost += rate * _rate_weight(model, k)
     for j in range(model.m):
         if not is_held(ilqr, j):
             for side in (-1, 1):
@@ -250,9 +136,17 @@ def expand(
 ) -> tuple[float, float]:
     """Linearise along the trajectory. Returns its cost and its least slack."""
     reference, stages, cost, least = trajectory.reference, ilqr.stages, 0.0, math.inf
-    for k in range(ilqr.model.steps, -1, -1):
-        run_stage(ilqr, k, reference[k], stages[k], True)
-        if not keeps_backoffs:
+    model, exact = ilqr.model, -1  # the last row that was given a Jacobian of its own
+    for k in range(model.steps, -1, -1):
+        may_share = ilqr.taped_stage and exact >= 0 and k > model.delay + 1
+        if may_share and _are_alike(ilqr, reference[k], reference[exact]):
+            run_stage_like(ilqr, k, reference[k], exact)
+        else:
+            run_stage(ilqr, k, reference[k], stages[k], True)
+            exact = k if k < model.steps or model.period == 1 else -1
+        if k == model.steps and model.period > 1:
+            _find_lap_backoffs(ilqr, trajectory.tightening[k])
+        elif not keeps_backoffs:
             _find_backoffs(ilqr, trajectory, k)
     for k in range(ilqr.model.steps + 1):
         row, tightening = reference[k], trajectory.tightening[k]
@@ -262,20 +156,87 @@ def expand(
 
 
 @inner
+def _are_alike(ilqr: Ilqr, row: Array, other: Array) -> bool:
+    """An input counts for less, since the dynamics are usually close to affine in it."""
+    are_alike = True
+    for i in range(len(row)):
+        distance = abs(row[i] - other[i]) * ilqr.inverse_scale[i]
+        are_alike &= distance <= (_ALIKE if i < ilqr.model.n else 2 * _ALIKE)
+    return are_alike
+
+
+@inner
+def _bound_over_step(ilqr: Ilqr, row: Array, end: Array, tightening: Array) -> None:
+    """Write the verifier's own bounds, over the box that a step is expected to take."""
+    model, low, high = ilqr.model, ilqr.box_low, ilqr.box_high
+    for i in range(len(row)):
+        other = end[i] if i < model.n else row[i]
+        low[i] = min(row[i], other) - 1.05 * tightening[i]
+        high[i] = max(row[i], other) + 1.05 * tightening[i]
+    bound_constraints(model, ilqr.frame, low, high, ilqr.lower_bounds)
+    bound_input_constraints(model, ilqr.frame, low, high, ilqr.lower_bounds[model.constraints :])
+
+
+@inner
 def _find_backoffs(ilqr: Ilqr, trajectory: Trajectory, k: int) -> None:
-    """By the verifier's own bound, over the box that step k is expected to take."""
-    model, reference, tightening = ilqr.model, trajectory.reference, trajectory.tightening[k]
-    n, end = model.n, min(k + (not model.is_map), model.steps)  # the row at which that box ends
-    for i in range(n):
-        ilqr.box_low[i] = min(reference[k, i], reference[end, i]) - 1.05 * tightening[i]
-        ilqr.box_high[i] = max(reference[k, i], reference[end, i]) + 1.05 * tightening[i]
-    bound_constraints(model, ilqr.frame, ilqr.box_low, ilqr.box_high, ilqr.lower_bounds)
-    for c in range(model.constraints):
-        here, there = ilqr.stages[k, 2 * n + c], ilqr.stages[end, 2 * n + c]
+    model, reference = ilqr.model, trajectory.reference
+    n, end = model.n, min(k + (not model.is_map), model.steps)  # the row at which the step ends
+    _bound_over_step(ilqr, reference[k], reference[end], trajectory.tightening[k])
+    for c in range(len(ilqr.constraint_scale)):
+        here, there = ilqr.stages[k, 2 * n + c], ilqr.stages[stage_of(model, end), 2 * n + c]
+        there = there if c < model.constraints else here  # the next row has another input
         backoff = min(here, there) - ilqr.lower_bounds[c]
         ilqr.backoffs[k, c] = backoff if backoff < math.inf else ilqr.constraint_scale[c]
         if model.motions.count and there < here:  # the two rows' backoffs need not be alike
             ilqr.backoffs[end, c] = max(ilqr.backoffs[end, c], ilqr.backoffs[k, c])
+
+
+@inner
+def _find_lap_backoffs(ilqr: Ilqr, tightening: Array) -> None:
+    model, lap = ilqr.model, ilqr.lap
+    backoffs, least = ilqr.backoffs[model.steps], ilqr.stages[model.steps, 2 * model.n :]
+    for k in range(model.period):
+        _bound_over_step(ilqr, lap[k], lap[k + (not model.is_map)], tightening)
+        for c in range(len(backoffs)):
+            backoff = least[c] - ilqr.lower_bounds[c]
+            backoff = backoff if backoff < math.inf else ilqr.constraint_scale[c]
+            backoffs[c] = max(backoff, backoffs[c]) if k else backoff
+
+
+@inner
+def meet_input_constraints(ilqr: Ilqr, x: Array, tightening: Array, u: Array) -> None:
+    """Move a first input until the constraints that read it hold all through its step.
+
+    Each move is a Newton step on the bound of the worst of them. The barrier alone would stop
+    short.
+    """
+    model, row, stage = ilqr.model, ilqr.trial[0], ilqr.stages[ilqr.model.delay]
+    n, m, inverse = model.n, model.m, ilqr.inverse_scale
+    copy(x[:n], row)
+    for k in range(model.delay):
+        copy(x[n + k * m : n + k * m + m], row[n:])
+        run_stage(ilqr, k, row, ilqr.values, False)
+        copy(ilqr.values[:n], row)
+    for attempt in range(_PROJECTIONS):
+        copy(u, row[n:])
+        run_stage(ilqr, model.delay, row, stage, True)
+        _bound_over_step(ilqr, row, row if model.is_map else stage, tightening)
+        worst, least = -1, _SPARE / 2
+        for c in range(model.constraints, len(ilqr.constraint_scale)):
+            if ilqr.lower_bounds[c] * inverse[n + m + c] < least:
+                worst, least = c, ilqr.lower_bounds[c] * inverse[n + m + c]
+        if worst < 0 or (attempt == 0 and least >= 0):
+            return
+        slopes, size = jacobian_at(ilqr, model.delay)[2 * n + worst, n:], 1e-300
+        for j in range(m):
+            is_blocked = (
+                u[j] >= model.input_high[j] if slopes[j] > 0 else u[j] <= model.input_low[j]
+            )
+            slopes[j] *= inverse[n + m + worst] * (not is_blocked)
+            size += (slopes[j] / inverse[n + j]) ** 2
+        for j in range(m):
+            u[j] += (_SPARE - least) * slopes[j] / inverse[n + j] ** 2 / size
+        nearest_input(model, u, u)
 
 
 @inner
@@ -352,7 +313,8 @@ def backward_pass(ilqr: Ilqr, trajectory: Trajectory, proposal: Array, weight: f
     for k in range(model.steps, model.delay - 1, -1):
         row = trajectory.reference[k]
         _stage_quadratic(ilqr, k, row, trajectory.tightening[k], proposal, weight)
-        sum_hessian(ilqr, k, n if k == model.delay else len(ilqr.values))
+        is_plain = k == model.delay and not model.input_constraints
+        sum_hessian(ilqr, k, n if is_plain else len(ilqr.values))
         for j in range(model.m):
             u, is_falling = row[n + j], hessian[n + j, gradient] > 0
             is_blocked = u <= model.input_low[j] if is_falling else u >= model.input_high[j]
@@ -393,6 +355,8 @@ def _stage_quadratic(
         if r < 2 * n:
             curvature = rate_weight * inverse[r - n] ** 2
             slope = curvature * stage[r]
+        elif k == model.delay and r < 2 * n + model.constraints:
+            slope = curvature = 0.0
         else:
             factor = inverse[both + r - 2 * n]
             _, slope, curvature = _barrier((stage[r] - ilqr.backoffs[k, r - 2 * n]) * factor)

@@ -10,24 +10,28 @@ import math
 import numpy as np
 from numba import types
 
-from drcbf_gym.solvers import braking, contact, refuge
+from drcbf_gym.solvers import braking, contact
 from drcbf_gym.solvers import ilqr as lqr
-from drcbf_gym.solvers.braking import Braking
-from drcbf_gym.solvers.contact import NEAR, TOUCHING, Contact
+from drcbf_gym.solvers.candidates import (
+    resume_draft,
+    start_at_rest,
+    start_in_orbit,
+    start_with_saturation,
+    stay_on,
+)
 from drcbf_gym.solvers.draft import Draft, Drafts, is_due, note_outcome, start_afresh
-from drcbf_gym.solvers.effort import OFFERS, TUBE_STEPS
-from drcbf_gym.solvers.ilqr import Ilqr, Trajectory
-from drcbf_gym.solvers.tracking import Tracking, come_to_rest, make_plan, note_tightening, regulate
+from drcbf_gym.solvers.offers import Search, copy_trajectory, finish, offer_candidate, offer_plan
+from drcbf_gym.solvers.stages import look_ahead, set_parameters
+from drcbf_gym.solvers.tracking import come_to_rest, note_tightening, regulate
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.native.dense import assign, copy
-from drcbf_gym.trusted.native.jit import entry_point, inner, invoke, take_next
-from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector, item
+from drcbf_gym.trusted.native.jit import entry_point, inner, take_next
+from drcbf_gym.trusted.native.structs import item
 from drcbf_gym.trusted.tube.loop import PlanLoop, PlanLoops
-from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, nearest_input
-from drcbf_gym.trusted.tube.plan import Plan, control, copy_plan
+from drcbf_gym.trusted.tube.model import bound_constraints, nearest_input
+from drcbf_gym.trusted.tube.plan import control, copy_plan
 from drcbf_gym.trusted.tube.tube import UNBOUNDED, VERIFIED, VIOLATED
-from drcbf_gym.trusted.tube.verifier import Verifier
 
 # Iterations of iLQR: for the proposal itself, for the nearest action, and from nothing.
 _TRIES, _CORRECTIONS, _COLD = 3, 10, 40
@@ -40,38 +44,7 @@ _FAR = 0.2  # and after one this large, the same proposal goes straight to its c
 _RETREAT = 0.5  # of the way to the stored plan's action, for each tube that has no bound
 _TRUST_GROWTH, _TRUST_CUT, _LEAST_TRUST = 2.0, 0.15, 1e-3  # at each step, and after no correction
 _BACKOFFS_EVERY = 4  # iterations
-_NO_REFUGE = 1e6  # what that adds to a rest point's squared distance
-_LEAST_TRUST_NEAR = 0.01
-_LONGER = 6  # steps, beyond a quarter of the plan, by which a cut that fails is put off
-_FADING = 0.97  # of the tightening that an earlier tube needed, at each step
-
-
-class Search(Struct, is_mutable=True):
-    """Scratch space for one thread."""
-
-    model: CompiledModel
-    ilqr: Ilqr
-    tracking: Tracking
-    braking: Braking
-    has_home: bool  # whether the regulator and the braking gains at the first rest point are found
-    verifier: Verifier
-    offer: int  # the address of the verifier's `offer`
-    contact: Contact
-    is_near: bool  # whether the loop at hand has a proof, and may come no closer to something
-    rests: Matrix  # states and inputs at rest, for a search that has nothing to start from
-    usual_tightening: Matrix  # of a plan that stays at the first of them
-
-    candidate: Trajectory
-    finished: Trajectory  # the candidate, as it was when it was last made into a plan
-    plan: Plan
-    stand_in: PlanLoop  # for a plan that is to be verified, but not followed
-    outcome: int  # of the last search
-
-    target: Vector  # the first input that the search aims for
-    fallback: Vector  # a first input that had a plan
-    rest: Vector
-    exposed_rest: Vector  # one that is within reach of what moves
-    carry: Vector
+_HALVINGS = 3  # of the way to the proposal, where iLQR has found no correction
 
 
 @entry_point(
@@ -109,40 +82,45 @@ def search_all(
         if not mask[k]:
             continue
         loop, draft = item(loops.rows, k), item(drafts.rows, k)
-        lqr.set_parameters(ilqr, loop.parameters)
-        nearness = contact.measure(search.contact, loop.state)
-        search.outcome, search.is_near = VIOLATED, loop.is_proved and nearness == NEAR
+        set_parameters(ilqr, loop.parameters)
+        is_touching = contact.is_touching(search.contact, loop.state, loop.is_proved)
+        search.outcome = VIOLATED
         if is_start:
             start_afresh(model, draft)
-            lqr.look_ahead(ilqr, 0)
+            look_ahead(ilqr, 0)
             if not bound_constraints(model, ilqr.frame, loop.state, loop.state, ilqr.lower_bounds):
                 continue
-        elif loop.is_proved and nearness == TOUCHING:
+        elif is_touching:
             _hold_still(search, loop, draft)
             is_corrected[k] = False
             continue
         else:
             draft.trust *= _TRUST_GROWTH
-            nearest_input(model, proposals[k], search.target)
+            nearest_input(model, proposals[k], search.proposal)
+            if model.input_constraints and not model.carries:
+                tightening = search.usual_tightening[model.delay]
+                lqr.meet_input_constraints(ilqr, loop.state, tightening, search.proposal)
+            copy(search.proposal, search.target)
             if _brake(search, loop, draft):
-                is_corrected[k], draft.refused[0], draft.is_holding = True, math.nan, search.is_near
+                is_corrected[k], draft.refused[0] = True, math.nan
+                draft.is_holding = search.contact.is_near
                 continue
         if not loop.is_proved:
             _regain_plan(search, loop, draft)
         if not is_start:
-            is_corrected[k] = _approach_proposal(search, loop, draft, proposals[k])
+            is_corrected[k] = _approach_proposal(search, loop, draft, search.proposal)
             copy(search.candidate.reference[model.delay, model.n :], best_efforts[k])
             if is_corrected[k]:
-                draft.is_holding = search.is_near
-            elif search.is_near:  # the stored plan may creep on
+                draft.is_holding = search.contact.is_near
+            elif search.contact.is_near:  # the stored plan may creep on
                 _hold_still(search, loop, draft)
 
 
 @inner
 def _find_home(search: Search) -> None:
-    if not search.has_home:
+    if not search.has_home and search.model.period == 1:
         ilqr, search.has_home = search.ilqr, True
-        lqr.set_parameters(ilqr, search.model.typical_parameters)
+        set_parameters(ilqr, search.model.typical_parameters)
         copy(search.rests[0], search.rest)
         come_to_rest(search.tracking, search.rest)
         regulate(search.tracking, search.rest, search.tracking.home)
@@ -157,7 +135,7 @@ def _hold_still(search: Search, loop: PlanLoop, draft: Draft) -> None:
     if not draft.is_holding:
         for j in range(search.model.m):
             search.target[j] = math.nan
-        draft.level, draft.braking.wait, search.is_near = 0, 0, False
+        draft.level, draft.braking.wait, search.contact.is_near = 0, 0, False
         draft.is_holding = _brake(search, loop, draft)
 
 
@@ -165,7 +143,7 @@ def _hold_still(search: Search, loop: PlanLoop, draft: Draft) -> None:
 def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
     """Offer the target, followed by plain braking. Returns whether a plan was stored."""
     model, candidate, tightening = search.model, search.candidate, search.usual_tightening
-    if not is_due(draft.braking):
+    if model.period > 1 or not is_due(draft.braking):
         return False
     first_level = max(draft.level - 1, 0)
     level = braking.brake(
@@ -178,10 +156,10 @@ def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
     is_stored = False
     if is_due(draft.shortcut):
         braking.make_plan(regulator, candidate, length, model.delay + 1, search.plan)
-        is_stored = note_outcome(draft.shortcut, _offer(search, loop, False) == VERIFIED)
+        is_stored = note_outcome(draft.shortcut, offer_plan(search, loop, False) == VERIFIED)
     if not is_stored:
         braking.make_plan(regulator, candidate, length, length, search.plan)
-        is_stored = _offer(search, loop, False) == VERIFIED
+        is_stored = offer_plan(search, loop, False) == VERIFIED
     draft.level = level if is_stored else min(level + 2, len(search.braking.lengths))
     if is_stored:
         draft.is_stored, kept = True, draft.trajectory
@@ -190,18 +168,6 @@ def _brake(search: Search, loop: PlanLoop, draft: Draft) -> bool:
             copy(candidate.reference[min(k, length)], kept.reference[k])
             assign(kept.gains[k], regulator.gain, model.m, model.n)
     return note_outcome(draft.braking, is_stored)
-
-
-@inner
-def _offer(search: Search, loop: PlanLoop, keeps_carry: bool) -> int:
-    model, counts = search.model, search.ilqr.counts
-    if search.is_near and contact.comes_closer(
-        search.contact, search.plan, search.candidate.reference
-    ):
-        return UNBOUNDED
-    counts[TUBE_STEPS] += (search.plan.steps + model.settling_steps) * model.pieces
-    counts[OFFERS] += 1
-    return invoke(search.offer, (search.verifier, loop, search.plan, keeps_carry))
 
 
 @inner
@@ -215,12 +181,19 @@ def _regain_plan(search: Search, loop: PlanLoop, draft: Draft) -> None:
     for j in range(search.model.m):
         search.target[j] = 0.0  # it has no weight, but must be finite
     if draft.is_stored and not _offer_stored_plan(search, loop, draft):
-        _resume_draft(search, loop, draft)
+        resume_draft(search, loop, draft)
         _optimise(search, loop, draft, 0.0, _COLD, True)
-    for is_near in (True, False):
+    has_orbit = search.model.period > 1
+    for attempt in range(len(search.rests) if has_orbit else 2):
         if not loop.is_proved:
-            _start_at_rest(search, loop.state, is_near)
+            if has_orbit:
+                start_in_orbit(search, loop.state, attempt)
+            else:
+                start_at_rest(search, loop.state, attempt == 0)
             _optimise(search, loop, draft, 0.0, _COLD, True)
+    if not (loop.is_proved or has_orbit or search.ilqr.taped_stage):
+        start_with_saturation(search, loop.state, False)
+        _optimise(search, loop, draft, 0.0, _COLD, True)
 
 
 @inner
@@ -231,20 +204,24 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     is_hopeless = lqr.squared_distance(model, search.target, draft.refused) < _NEAR**2
     draft.refused[0] = math.nan
     if not is_hopeless:
-        _resume_draft(search, loop, draft)
+        resume_draft(search, loop, draft)
         if _optimise(search, loop, draft, math.inf, _TRIES, True):
             return True
+    may_start = (model.period > 1 or not search.ilqr.taped_stage) and is_due(draft.fresh_start)
+    if may_start and note_outcome(draft.fresh_start, _plan_from_nothing(search, loop, draft)):
+        return True
 
     # For discrete actions the nearest input is none of them, and only shows which to try.
     is_continuous = model.carries == 0
-    _resume_draft(search, loop, draft)
+    resume_draft(search, loop, draft)
     distance = _limit_target(search, loop, draft.trust) if is_continuous else math.inf
     is_corrected = _optimise(search, loop, draft, _FIRST_WEIGHT, _CORRECTIONS, is_continuous)
     if not is_corrected:
-        draft.trust = max(_TRUST_CUT * distance, _LEAST_TRUST)
-        # Near something, even the smallest approach is refused, and the trust would never recover.
-        if search.is_near and draft.trust < _LEAST_TRUST_NEAR:
-            draft.trust = math.inf
+        draft.trust = contact.renewed_trust(
+            search.contact, max(_TRUST_CUT * distance, _LEAST_TRUST)
+        )
+        if is_continuous and _brake_part_way(search, loop, draft, proposal):
+            return True
 
     if is_continuous:
         miss = _miss(search, proposal)
@@ -254,9 +231,47 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
             return is_corrected
     else:
         _aim_at_another_action(search, loop, proposal)
-    _copy_trajectory(model, search.finished, search.candidate)
+    copy_trajectory(model, search.finished, search.candidate)
     lqr.adopt_gains(search.ilqr, search.candidate)
     return _optimise(search, loop, draft, math.inf, _TRIES, True) or is_corrected
+
+
+@inner
+def _plan_from_nothing(search: Search, loop: PlanLoop, draft: Draft) -> bool:
+    """Try the target with a plan that owes nothing to the draft. No iteration of iLQR would add a
+    swing to a pendulum's braking, or turn a circle to the left into one to the right."""
+    model, chosen, farthest = search.model, 0, -1.0
+    own = draft.trajectory.reference[model.steps, model.n :]
+    for i in range(len(search.rests)):
+        distance = lqr.squared_distance(model, search.rests[i, model.n :], own)
+        if distance > farthest:
+            chosen, farthest = i, distance
+    if model.period > 1:
+        start_in_orbit(search, loop.state, chosen)
+    else:
+        start_with_saturation(search, loop.state, True)
+    return _optimise(search, loop, draft, math.inf, _CORRECTIONS, True)
+
+
+@inner
+def _brake_part_way(search: Search, loop: PlanLoop, draft: Draft, proposal: Array) -> bool:
+    """Bisect between the stored plan's input and the proposal, with plain braking after each."""
+    model, target, stored = search.model, search.target, search.fallback
+    if not loop.is_proved or search.ilqr.taped_stage or model.period > 1:
+        return False
+    control(model, loop.plan, loop.age, loop.state, stored, search.carry)
+    wait, pause, level = draft.braking.wait, draft.braking.pause, draft.level
+    share, change, is_stored = 0.5, 0.25, False
+    for _ in range(_HALVINGS):
+        nearest_input(model, proposal, target)
+        for j in range(model.m):
+            target[j] = stored[j] + share * (target[j] - stored[j])
+        draft.braking.wait, draft.level = 0, 0
+        has_plan = _brake(search, loop, draft)
+        share, change = share + (change if has_plan else -change), change / 2
+        is_stored |= has_plan
+    draft.braking.wait, draft.braking.pause, draft.level = wait, pause, level
+    return is_stored
 
 
 @inner
@@ -302,11 +317,11 @@ def _aim_at_another_action(search: Search, loop: PlanLoop, proposal: Array) -> N
 @inner
 def _offer_stored_plan(search: Search, loop: PlanLoop, draft: Draft) -> bool:
     model = search.model
-    _resume_draft(search, loop, draft)
+    resume_draft(search, loop, draft)
     copy_plan(model, loop.plan, loop.age, search.plan)
-    if _offer(search, loop, bool(model.carries)) != VERIFIED:
+    if offer_plan(search, loop, bool(model.carries)) != VERIFIED:
         return False
-    _copy_trajectory(model, search.candidate, draft.trajectory)
+    copy_trajectory(model, search.candidate, draft.trajectory)
     return True
 
 
@@ -318,7 +333,7 @@ def _optimise(
     search.outcome = _iterate(search, loop, draft, weight, iterations, may_store)
     is_stored = may_store and search.outcome == VERIFIED
     if is_stored or (may_store and not loop.is_proved):  # a failed plan is still the best effort
-        _copy_trajectory(search.model, search.finished, draft.trajectory)
+        copy_trajectory(search.model, search.finished, draft.trajectory)
         draft.is_stored = is_stored
     return is_stored
 
@@ -351,7 +366,7 @@ def _iterate(
             break
         has_settled = not is_weighed or iteration >= _TRIES or not cost < 0.99 * last_cost
         if slack >= 0 and has_settled:
-            outcome, offers_left = _offer_candidate(search, loop, draft, may_store), offers_left - 1
+            outcome, offers_left = offer_candidate(search, loop, draft, may_store), offers_left - 1
             if outcome == VERIFIED or not offers_left or (outcome == UNBOUNDED and is_fixed):
                 return outcome
             if outcome == VIOLATED:
@@ -369,7 +384,7 @@ def _iterate(
             break
     if not loop.is_proved or model.carries:  # the next search starts from this one's best effort
         lqr.expand(ilqr, candidate, target, weight, False)
-        _finish(search)
+        finish(search)
     return VIOLATED
 
 
@@ -380,120 +395,15 @@ def _retreat(search: Search, start: Array) -> None:
         search.target[j] = start[j] + _RETREAT * (search.fallback[j] - start[j])
 
 
-@inner
-def _finish(search: Search) -> None:
-    _copy_trajectory(search.model, search.candidate, search.finished)
-    make_plan(search.tracking, search.finished, search.plan)
-
-
-@inner
-def _offer_candidate(search: Search, loop: PlanLoop, draft: Draft, may_store: bool) -> int:
-    """First cut short, if that has lately been enough, and then in full."""
-    model, cut = search.model, draft.cut
-    _finish(search)
-    if not may_store:  # a stand-in takes the plan, so that the verifier's tube can still be seen
-        copy(loop.state, search.stand_in.state)
-        copy(loop.parameters, search.stand_in.parameters)
-        loop = search.stand_in
-    outcome, rows = UNBOUNDED, cut
-    if cut < model.steps and not model.carries:
-        _swap_with_last(model, search.plan, cut)
-        search.plan.steps = cut
-        outcome = _offer(search, loop, False)
-        _swap_with_last(model, search.plan, cut)
-        search.plan.steps = model.steps
-    if outcome != VERIFIED:
-        outcome, rows = _offer(search, loop, False), model.steps + 1
-        if outcome == VERIFIED and cut < model.steps:
-            cut = min(cut + _LONGER + model.steps // 4, model.steps + _LONGER)
-    if outcome == VERIFIED:
-        draft.cut = max(cut - 1, model.delay + 1)
-    if outcome != UNBOUNDED:
-        note_tightening(model, search.plan, rows, search.finished)
-        note_tightening(model, search.plan, rows, search.candidate)
-    return outcome
-
-
-@inner
-def _swap_with_last(model: CompiledModel, plan: Plan, k: int) -> None:
-    reference, gains, last = plan.reference, plan.gains, model.steps
-    for i in range(model.n + model.m):
-        reference[k, i], reference[last, i] = reference[last, i], reference[k, i]
-    for j in range(model.m):
-        for i in range(model.size):
-            gains[k, j, i], gains[last, j, i] = gains[last, j, i], gains[k, j, i]
-
-
-@inner
-def _copy_trajectory(model: CompiledModel, source: Trajectory, target: Trajectory) -> None:
-    rows, both = model.steps + 1, model.n + model.m
-    assign(target.reference, source.reference, rows, both)
-    assign(target.tightening, source.tightening, rows, both)
-    for k in range(rows):
-        assign(target.gains[k], source.gains[k], model.m, model.n)
-
-
-@inner
-def _resume_draft(search: Search, loop: PlanLoop, draft: Draft) -> None:
-    """The candidate becomes what is left of the draft, and its feedback becomes the policy."""
-    model, old, candidate = search.model, draft.trajectory, search.candidate
-    age = loop.age if draft.is_stored else 0
-    for k in range(model.steps + 1):
-        row = min(k + age, model.steps)
-        copy(old.reference[row], candidate.reference[k])
-        assign(candidate.gains[k], old.gains[row], model.m, model.n)
-        for i in range(model.n + model.m):
-            faded = old.tightening[k, i] * _FADING**age
-            candidate.tightening[k, i] = max(search.usual_tightening[k, i], faded)
-    lqr.adopt_gains(search.ilqr, candidate)
-
-
-@inner
-def _stay_at(search: Search, rest: Array) -> None:
-    model, candidate = search.model, search.candidate
-    assign(candidate.tightening, search.usual_tightening, model.steps + 1, model.n + model.m)
-    for k in range(model.steps + 1):
-        copy(rest, candidate.reference[k])
-    lqr.expand(search.ilqr, candidate, search.target, 0.0, False)
-
-
-@inner
-def _start_at_rest(search: Search, x: Array, is_near: bool) -> None:
-    """The candidate becomes a regulator, about a rest point next to x or the nearest known one."""
-    model, ilqr, rest = search.model, search.ilqr, search.rest
-    nearest, least, room = search.rests[0], math.inf, search.usual_tightening[model.steps]
-    for known in search.rests:
-        distance = 0.0 if refuge.is_refuge(ilqr, known, room) else _NO_REFUGE
-        for i in range(model.n):
-            distance += ((known[i] - x[i]) / model.scale[i]) ** 2
-        if distance < least:
-            nearest, least = known, distance
-    copy(nearest, rest)
-    copy(x[: model.n], rest)
-    is_near = is_near and come_to_rest(search.tracking, rest)
-    if is_near and not refuge.is_refuge(ilqr, rest, room):
-        copy(rest, search.exposed_rest)
-        copy(nearest, rest)
-        refuge.approach(ilqr, rest, search.exposed_rest, room)
-        is_near = come_to_rest(search.tracking, rest)
-    _stay_at(search, rest if is_near else nearest)
-    lqr.backward_pass(search.ilqr, search.candidate, search.target, 0.0)
-
-
 @entry_point(Search.kind, PlanLoop.kind, jit.VECTOR_IN)
 def plan_to_stay(search: Search, loop: PlanLoop, rest: Array) -> int:
     """Offer the plan of staying at a rest point. It is left in `search`, with its tightening."""
     _find_home(search)
-    search.is_near = False
-    lqr.set_parameters(search.ilqr, loop.parameters)
-    _stay_at(search, rest)
-    _finish(search)
-    outcome = _offer(search, loop, False)
+    search.contact.is_near = False
+    set_parameters(search.ilqr, loop.parameters)
+    stay_on(search, rest)
+    finish(search)
+    outcome = offer_plan(search, loop, False)
     if outcome != UNBOUNDED:
         note_tightening(search.model, search.plan, search.model.steps + 1, search.finished)
     return outcome
-
-
-@entry_point(Tracking.kind, jit.VECTOR_OUT)
-def find_rest(tracking: Tracking, z: Array) -> bool:
-    return come_to_rest(tracking, z)

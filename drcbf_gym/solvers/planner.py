@@ -11,9 +11,9 @@ from drcbf_gym.solvers.braking import new_braking
 from drcbf_gym.solvers.contact import new_contact
 from drcbf_gym.solvers.draft import Drafts, new_draft
 from drcbf_gym.solvers.effort import charge_for
-from drcbf_gym.solvers.ilqr import new_ilqr, new_trajectory
-from drcbf_gym.solvers.plan_search import Search
+from drcbf_gym.solvers.offers import Search
 from drcbf_gym.solvers.planner_model import PlannerModel
+from drcbf_gym.solvers.stages import new_ilqr, new_trajectory
 from drcbf_gym.solvers.threads import in_threads
 from drcbf_gym.solvers.tracking import new_tracking
 from drcbf_gym.trusted.arrays import Array
@@ -28,6 +28,7 @@ def new_search(
 ) -> Search:
     """`tightening` is that of staying at rest. Without it, the search starts with none."""
     both, rests = model.n + model.m, np.array(tuning.rests, np.float64)
+    rests[:, np.flatnonzero(model.is_unread)] = 0
     ilqr = new_ilqr(
         model,
         programs,
@@ -45,7 +46,6 @@ def new_search(
         verifier=new_verifier(model),
         offer=offer.address,
         contact=new_contact(ilqr, programs),
-        is_near=False,
         rests=rests,
         usual_tightening=np.zeros((model.steps + 1, both)) if tightening is None else tightening,
         candidate=new_trajectory(model),
@@ -53,6 +53,7 @@ def new_search(
         plan=new_plan(model),
         stand_in=new_loop(model),
         outcome=0,
+        proposal=np.zeros(model.m),
         target=np.zeros(model.m),
         fallback=np.zeros(model.m),
         rest=np.zeros(both),

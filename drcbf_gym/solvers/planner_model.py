@@ -22,9 +22,14 @@ _LARGE = 1500  # operations in a step, from which its Jacobian is found on a tap
 
 
 class PlannerModel:
-    """Each program reads the parameters, then x, then u."""
+    """Each program reads the parameters, then x, then u.
 
-    def __init__(self, bounds: ModelBounds) -> None:
+    Under a steady input, a mean disturbance such as a wind would keep an orbit from closing. So
+    with a `period` above 1 it is left out, and the feedback makes up for it.
+    """
+
+    def __init__(self, bounds: ModelBounds, period: int) -> None:
+        self._rate = bounds.rate - bounds.mean_rate if period > 1 else bounds.rate
         self._bounds, self._point = bounds, ca.vertcat(bounds.x, bounds.equations.u)
         self._symbols = ca.vertcat(bounds.parameters, self._point)
         self._inputs = bounds.inputs
@@ -68,7 +73,8 @@ class PlannerModel:
     def _constraints(self) -> list[Node]:
         bounds = self._bounds
         pairs = zip(self._lower(bounds.constraints), bounds.is_passive, strict=True)
-        return [lowest(b, bounds.reaches, is_passive) for b, is_passive in pairs]
+        on_state = [lowest(b, bounds.reaches, is_passive) for b, is_passive in pairs]
+        return on_state + self._lower(bounds.input_constraints)
 
     @cached_property
     def _pieces(self) -> int:
@@ -91,7 +97,7 @@ class PlannerModel:
 
     @cached_property
     def _rate_and_constraints(self) -> tuple[list[Node], list[Node]]:
-        return self._lower(self._bounds.rate), self._constraints
+        return self._lower(self._rate), self._constraints
 
     @cached_property
     def _programs(self) -> list[Program]:
@@ -101,22 +107,23 @@ class PlannerModel:
     def _tapes(self) -> tuple[Tape, Tape]:
         (rate, constraints), count = self._rate_and_constraints, self._bounds.parameters.numel()
         parameters, point = self._inputs[:count], self._inputs[count:]
-        return record(parameters, point, rate), record(parameters, point[: len(rate)], constraints)
+        read = point if self._bounds.input_constraints.numel() else point[: len(rate)]
+        return record(parameters, point, rate), record(parameters, read, constraints)
 
     @cached_property
     def _stage(self) -> ca.SX:
         bounds = self._bounds
         x, held = bounds.x, ca.vertcat(bounds.equations.u, bounds.parameters)
-        rate, h = ca.Function("rate", [x, held], [bounds.rate]), bounds.dt / self._pieces
+        rate, h = ca.Function("rate", [x, held], [self._rate]), bounds.dt / self._pieces
         for piece in range(self._pieces):
-            slopes = [rate(x, held) if piece else bounds.rate]
+            slopes = [rate(x, held) if piece else self._rate]
             if bounds.system.step:
                 x = x + slopes[0]
                 continue
             for share in (0.5, 0.5, 1):
                 slopes.append(rate(x + share * h * slopes[-1], held))
             x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
-        return ca.vertcat(x, bounds.rate)
+        return ca.vertcat(x, self._rate)
 
     def _lower(self, expression: ca.SX) -> list[Node]:
         return lower([expression], self._symbols, self._inputs)

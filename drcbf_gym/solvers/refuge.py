@@ -1,9 +1,8 @@
 """Where a plant can rest for all time, beyond the reach of what moves."""
 
-from drcbf_gym.solvers.ilqr import Ilqr, look_ahead, set_parameters
+from drcbf_gym.solvers.stages import Ilqr, look_ahead
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.native import jit
-from drcbf_gym.trusted.native.jit import entry_point, inner
+from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.tube.model import bound_constraints
 
 _BISECTIONS = 5
@@ -40,12 +39,3 @@ def _is_clear(ilqr: Ilqr, rest: Array, tightening: Array, factor: float) -> bool
         low[i], high[i] = rest[i] - factor * tightening[i], rest[i] + factor * tightening[i]
     look_ahead(ilqr, model.steps)
     return bound_constraints(model, ilqr.frame, low, high, ilqr.lower_bounds)
-
-
-@entry_point(Ilqr.kind, jit.MATRIX_IN, jit.MATRIX_OUT)
-def bound_at_rest(ilqr: Ilqr, rests: Array, bounds: Array) -> None:
-    """Write a lower bound on each b at each rest point, from the typical readings on."""
-    set_parameters(ilqr, ilqr.model.typical_parameters)
-    look_ahead(ilqr, ilqr.model.steps)
-    for k in range(len(rests)):
-        bound_constraints(ilqr.model, ilqr.frame, rests[k], rests[k], bounds[k])

@@ -59,11 +59,15 @@ def new_taped_stage(
     )
 
 
-@entry_point(TapedStage.kind, Frame.kind, jit.VECTOR_OUT, jit.VECTOR_OUT, types.boolean)
-def taped_stage(work: TapedStage, frame: Frame, row: Array, out: Array, with_jacobian: bool) -> int:
-    """Write what `PlannerModel.advance` gives or, with the Jacobian, `PlannerModel.derivatives`."""
+@entry_point(
+    TapedStage.kind, Frame.kind, jit.VECTOR_OUT, jit.VECTOR_OUT, types.boolean, types.boolean
+)
+def taped_stage(
+    work: TapedStage, frame: Frame, row: Array, out: Array, of_dynamics: bool, of_constraints: bool
+) -> int:
+    """Write what `PlannerModel.advance` gives, and the parts of its Jacobian that are asked for."""
     model, point = work.model, work.point
-    n, count = model.n, 2 * model.n + model.constraints
+    n, count = model.n, 2 * model.n + model.constraints + model.input_constraints
     copy(row, point)
     for piece in range(work.pieces):
         evaluate(work.rate, frame, point, work.slope)
@@ -79,10 +83,11 @@ def taped_stage(work: TapedStage, frame: Frame, row: Array, out: Array, with_jac
             point[i] += work.increment[i]
     copy(point[:n], out)
     evaluate(work.constraints, frame, row, out[2 * n :])
-    if with_jacobian:
-        jacobian = shaped(out[count:], (count, n + model.m))
-        _differentiate(work, work.rate_registers, frame, work.middle, jacobian[n:])
+    jacobian = shaped(out[count:], (count if of_dynamics or of_constraints else 0, n + model.m))
+    if of_constraints:
         _differentiate(work, work.constraint_registers, frame, row, jacobian[2 * n :])
+    if of_dynamics:
+        _differentiate(work, work.rate_registers, frame, work.middle, jacobian[n:])
         _over_the_step(work, jacobian[n:], jacobian)
     return 0
 

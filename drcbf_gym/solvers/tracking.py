@@ -1,19 +1,12 @@
-"""From a trajectory to a plan: its end is put at rest, and each row gets a tracking LQR's gain."""
+"""From a trajectory to a plan: its end is put at rest or in orbit, and each row gets a gain."""
 
 import math
 
 import numpy as np
 
 from drcbf_gym.solvers import riccati
-from drcbf_gym.solvers.ilqr import (
-    Ilqr,
-    Trajectory,
-    is_held,
-    jacobian_at,
-    minimise,
-    run_stage,
-    sum_hessian,
-)
+from drcbf_gym.solvers.ilqr import minimise, sum_hessian
+from drcbf_gym.solvers.stages import Ilqr, Trajectory, is_held, jacobian_at, run_stage, stage_of
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import assign, copy, diagonal, multiply, solve_definite
 from drcbf_gym.trusted.native.jit import inner
@@ -22,6 +15,7 @@ from drcbf_gym.trusted.tube.model import CompiledModel
 from drcbf_gym.trusted.tube.plan import Plan
 
 _NEWTON_STEPS = 12
+_RICCATI_LAPS = 2
 _SAME = 1e-9  # of two scaled Jacobians that differ by no more than rounding
 
 
@@ -44,6 +38,7 @@ class Tracking(Struct, is_mutable=True):
     home: Regulator  # at the first rest point
     local: Regulator  # at another
     distance_from_home: float  # of the scaled Jacobian, where `come_to_rest` last ended
+    lap_gains: Stack  # for each step of an orbit, on the plant's state
     policy: Matrix
     riccati: Stack
     gain_by_jacobian: Matrix
@@ -61,6 +56,7 @@ def new_tracking(ilqr: Ilqr, weights: Array, trim: Array) -> Tracking:
         home=_new_regulator(ilqr.model),
         local=_new_regulator(ilqr.model),
         distance_from_home=math.nan,
+        lap_gains=np.zeros((ilqr.model.period, m, n)),
         policy=np.zeros((m, n + 1)),
         riccati=np.zeros((riccati.MATRICES, n, n)),
         gain_by_jacobian=np.zeros((m, n + m)),
@@ -93,6 +89,8 @@ def come_to_rest(tracking: Tracking, z: Array) -> bool:
     n, scales, jacobian = model.n, model.scale, jacobian_at(ilqr, model.steps)
     if not _find_root(tracking, z):
         return False
+    if model.period > 1:
+        return True
     copy(z, before)
     for j in range(model.m):
         effect, idle = 0.0, min(max(0.0, model.input_low[j]), model.input_high[j])
@@ -171,22 +169,54 @@ def regulate(tracking: Tracking, rest: Array, regulator: Regulator) -> None:
 
 @inner
 def make_plan(tracking: Tracking, trajectory: Trajectory, plan: Plan) -> None:
-    """For a trajectory that `expand` has just seen. It gets its rest point and its gains too."""
+    """For a trajectory that `expand` has just seen. It gets its ending and its gains too."""
     ilqr, gains = tracking.ilqr, trajectory.gains
     model = ilqr.model
     n, m, last = model.n, model.m, model.steps
     come_to_rest(tracking, trajectory.reference[last])
-    tolerance = _SAME if model.settling_steps else max(model.reduction_tolerance, _SAME)
-    regulator = regulator_at(tracking, trajectory.reference[last], tolerance)
     plan.steps = last
     assign(plan.reference, trajectory.reference, last + 1, n + m)
+    if model.period > 1:
+        _end_in_orbit(tracking, plan)
+        diagonal(gains[last], 0.0, m, n)  # a later search starts from the steady input
+    else:
+        _end_at_rest(tracking, trajectory, plan)
+    for k in range(last - 1, -1, -1):
+        _step_back(tracking, k, gains[k])
+        ahead = k + model.delay
+        if ahead >= last and model.period > 1:
+            gain = tracking.lap_gains[(ahead - last) % model.period]
+        else:
+            gain = gains[min(ahead, last)]
+        _predict_through_delay(tracking, gain, k, plan.gains[k])
+
+
+@inner
+def _end_at_rest(tracking: Tracking, trajectory: Trajectory, plan: Plan) -> None:
+    """Leaves the LQR's value at the last row in the planner, as `_end_in_orbit` does."""
+    ilqr, model = tracking.ilqr, tracking.ilqr.model
+    n, m, last, gains = model.n, model.m, model.steps, trajectory.gains
+    tolerance = _SAME if model.settling_steps else max(model.reduction_tolerance, _SAME)
+    regulator = regulator_at(tracking, trajectory.reference[last], tolerance)
     copy(regulator.point, plan.linearised_at)
     assign(gains[last], regulator.gain, m, n)
     assign(plan.gains[last], regulator.tube_gain, m, model.size)
     assign(ilqr.value, regulator.value, n, n + 1)
-    for k in range(last - 1, -1, -1):
-        _step_back(tracking, k, gains[k])
-        _predict_through_delay(tracking, gains[min(k + model.delay, last)], k, plan.gains[k])
+
+
+@inner
+def _end_in_orbit(tracking: Tracking, plan: Plan) -> None:
+    """The lap that `come_to_rest` has just run, with the periodic LQR's gains."""
+    ilqr, gains = tracking.ilqr, tracking.lap_gains
+    model = ilqr.model
+    last, period = model.steps, model.period
+    diagonal(ilqr.value, 0.0, model.n, model.n + 1)
+    for k in range(_RICCATI_LAPS * period - 1, -1, -1):
+        _step_back(tracking, stage_of(model, last + k), gains[k % period])
+    for k in range(period):
+        copy(ilqr.lap[k], plan.reference[last + k])
+        gain = gains[(k + model.delay) % period]
+        _predict_through_delay(tracking, gain, last + k, plan.gains[last + k])
 
 
 @inner
@@ -232,13 +262,13 @@ def _predict_through_delay(tracking: Tracking, lqr_gain: Array, k: int, gain: Ar
     """Row k's gain on the tube state: that of the row which it sets, on the error foreseen."""
     ilqr, product = tracking.ilqr, tracking.gain_by_jacobian
     model = ilqr.model
-    n, m, target = model.n, model.m, min(k + model.delay, model.steps)
+    n, m, target = model.n, model.m, stage_of(model, k + model.delay)
     assign(gain, lqr_gain, m, n)
     if model.carries:  # a carry is input that is owed, so the feedback acts as if it were paid
         multiply(product, gain, jacobian_at(ilqr, target), m, n, n + m)
         assign(gain[:, n:], product[:, n:], m, model.carries)
     for later in range(model.delay - 1, -1, -1):
-        multiply(product, gain, jacobian_at(ilqr, min(k + later, model.steps)), m, n, n + m)
+        multiply(product, gain, jacobian_at(ilqr, stage_of(model, k + later)), m, n, n + m)
         assign(gain, product, m, n)
         assign(gain[:, n + model.carries + later * m :], product[:, n:], m, m)
 
@@ -247,6 +277,9 @@ def _predict_through_delay(tracking: Tracking, lqr_gain: Array, k: int, gain: Ar
 def note_tightening(model: CompiledModel, plan: Plan, rows: int, trajectory: Trajectory) -> None:
     """Leave, from now on, the room that the verifier's tube took around this plan's first rows."""
     n, reference = model.n, plan.reference
+    if model.period > 1:
+        _note_lap_tightening(model, plan, trajectory.tightening[model.steps])
+        rows -= 1
     for i in range(n):
         before = 0.0
         for k in range(rows):
@@ -256,3 +289,18 @@ def note_tightening(model: CompiledModel, plan: Plan, rows: int, trajectory: Tra
     for k in range(rows):
         for j in range(model.m):
             trajectory.tightening[k, n + j] = 1.05 * plan.deviation[k, j]
+
+
+@inner
+def _note_lap_tightening(model: CompiledModel, plan: Plan, tightening: Array) -> None:
+    """The most that any step takes. The last is left out, since no row shows where it ends."""
+    n, reference = model.n, plan.reference
+    for i in range(n + model.m):
+        tightening[i] = 0.0
+        for k in range(model.steps, model.steps + model.period - 1):
+            if i < n:
+                start, end = reference[k, i], reference[k + (not model.is_map), i]
+                taken = max(min(start, end) - plan.low[k, i], plan.high[k, i] - max(start, end))
+            else:
+                taken = 1.05 * plan.deviation[k, i - n]
+            tightening[i] = max(tightening[i], taken)

@@ -4,14 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from drcbf_gym.filters.backup_filter import BackupFilter
 from drcbf_gym.filters.qp_filter import SafetyFilter
+from drcbf_gym.synthesis.backup_problem import BackupProblem
 from drcbf_gym.synthesis.backup_tuning import Tuner
 from drcbf_gym.synthesis.design_cache import remembered
 from drcbf_gym.synthesis.gain_search import GainSearch, Problem
-from drcbf_gym.synthesis.progress import Report
+from drcbf_gym.synthesis.obstacles import Diagnosis
+from drcbf_gym.synthesis.progress import Report, part_of
 from drcbf_gym.synthesis.starts import Starts
 from drcbf_gym.synthesis.velocity import velocity_filter
 from drcbf_gym.trusted.arrays import Array
@@ -23,8 +25,13 @@ from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
 from drcbf_gym.trusted.model.limits import check_size
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import StateFunction, System, traced_constraint, unkept
-from drcbf_gym.trusted.native.work import work_done
+from drcbf_gym.trusted.model.system import (
+    StateFunction,
+    System,
+    is_on_input,
+    traced_constraint,
+    unkept,
+)
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.tube.model import checked_actions
 
@@ -56,7 +63,8 @@ def design(
     Args:
         system: The plant, with finite `inputs` and a finite `domain`. For a backup plan the domain
             only says which states matter: what must hold is a constraint.
-        constraints: Functions b, safe where b(x) ≥ 0, in a list or by name. The system's
+        constraints: Functions b, safe where b(x) ≥ 0, in a list or by name. One whose second
+            argument is named `u` limits the input together with the state. The system's
             `valid_where` are added to them.
         dt: The time for which each action is held, in seconds.
         starts: A box of states, or a list of them, from which a run must be guaranteed, apart from
@@ -82,6 +90,7 @@ def design(
     noise, delay = checked_noise(noise, len(system.states)), checked_delay(delay)
     table = None if actions is None else checked_actions(actions, system)
     is_plain = not (noise or delay or system.has_inexact_parameters) and table is None
+    is_plain &= not any(is_on_input(b, system) for b in named.values())
     if is_plain and (safety := velocity_filter(system, named, dt, starts)):
         return safety
     report = Report("design", time_limit, progress)
@@ -102,43 +111,42 @@ def _search(
     system, dt, starts, horizon = problem.system, problem.dt, problem.starts, problem.horizon
     assert dt and horizon
     with report:
-        tuner = Tuner(
-            system, constraints, dt, actions, horizon, report, problem.noise, problem.delay
+        wanted = BackupProblem(
+            system, constraints, dt, actions, horizon, problem.noise, problem.delay
         )
-        wanted = None if starts is None else Starts(tuner.draft, starts)
-        backup, obstacle = None, ""
+        needed = None if starts is None else Starts(wanted.draft, starts)
+        tuner, obstacle = Tuner(wanted, report, needed.states if needed else None), ""
         try:
-            sampled = np.empty((0, len(system.states))) if wanted is None else wanted.states
-            backup = tuner.run(_after(report, _BACKUP_SHARE), sampled)
-            missed = wanted.check(backup, 0) if wanted else ""
-            if not isinstance(missed, str):
-                raise DesignError(
-                    "The starts cannot all be kept: no plan was found that brings the plant to "
-                    f"rest from {describe(system, missed)}. Narrow the starts."
-                )
+            backup = tuner.run(part_of(report.deadline, _BACKUP_SHARE))
         except DesignError as error:
             backup, obstacle = None, str(error)
+        if backup and needed and not isinstance(missed := needed.check(backup, 0), str):
+            obstacle, backup = _left_out(backup, missed), None
         # A large model's Lie derivatives take minutes to compile, and are too many to prove.
-        if system.drift is not None and actions is None and not tuner.draft.bounds.is_large:
+        may_have_barriers = system.drift is not None and not wanted.draft.bounds.is_large
+        if may_have_barriers and actions is None and not wanted.draft.input_constraints:
             least = _ABOUT_AS_MANY * backup.tuning.kept if backup else 0.0
             if (safety := _barriers(problem, least, report)) is not None:
                 return safety
-    if backup is None:
-        raise DesignError(obstacle)
+        if backup is None:
+            raise DesignError(obstacle or str(Diagnosis(tuner, report.deadline, report)))
     return backup
+
+
+def _left_out(backup: BackupFilter, start: Array) -> str:
+    return (
+        f"The starts cannot all be kept: no plan was found from {describe(backup.system, start)}. "
+        f"Narrow the starts. Without them, {backup.tuning.kept:.0%} of the domain is kept."
+    )
 
 
 def _barriers(problem: Problem, least: float, report: Report) -> SafetyFilter | None:
     with suppress(DesignError):  # such as a constraint with a corner, which only a plan can keep
-        best = GainSearch(problem, _after(report, _BARRIER_SHARE), report, least).run()
+        best = GainSearch(problem, part_of(report.deadline, _BARRIER_SHARE), report, least).run()
         if best is not None and best.is_proved:
             best.safety.design_note = f"DRCBFs, which keep {best.kept:.0%} of the domain"
             return best.safety
     return None
-
-
-def _after(report: Report, share: float) -> float:
-    return work_done() + share * max(report.deadline - work_done(), 0)
 
 
 def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
@@ -150,11 +158,11 @@ def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
     if not pairs:
         raise ValueError("constraints is empty. Give at least one function b, safe where b(x) ≥ 0.")
     check_size(len(pairs), "constraints", "The design")
-    named = {name: traced_constraint(b, name, system) for name, b in pairs}
+    named = {name: traced_constraint(b, name, system, True) for name, b in pairs}
     if len(named) < len(pairs):
         raise ValueError("Two constraints have names that read the same. Rename one of them.")
     for name, b in unkept(system, list(named.values())).items():
         while name in named:
             name = f"the model's {name}"
         named[name] = b
-    return named
+    return dict(sorted(named.items(), key=lambda pair: is_on_input(pair[1], system)))

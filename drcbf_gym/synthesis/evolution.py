@@ -16,14 +16,21 @@ class _StoppedError(Exception):
 
 
 def evolve(
-    loss: Callable[[Array], float], ranges: Array, start: Array | None, deadline: float
+    loss: Callable[[Array], float],
+    ranges: Array,
+    start: Array | None,
+    deadline: float,
+    enough: float = -math.inf,
 ) -> Array:
-    """The point of least loss within the ranges. At the deadline, the best so far."""
+    """The point of least loss within the ranges.
+
+    At the deadline, or once a loss is below `enough`, it is the best so far.
+    """
     best, least = start, math.inf
 
     def watched(point: Array) -> float:
         nonlocal best, least
-        if best is not None and work_done() > deadline:
+        if best is not None and (least < enough or work_done() > deadline):
             raise _StoppedError(None)
         try:
             value = loss(point)

@@ -12,7 +12,6 @@ import numpy as np
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from drcbf_gym.synthesis.libraries import scipy
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.model.parameters import call_at
 from drcbf_gym.trusted.native.work import work_done
 
@@ -55,9 +54,10 @@ class LengthSearch:
         self._build, self._report, self._deadline = build, report, deadline
         self._states, self._probes, self._starts = states, states, starts
         self._spent = 0.0  # on the last trial
+        self.is_cut_short = False  # whether the deadline has kept a length from being tried
 
     def run(self, tuning: Tuning, delay: int) -> tuple[Tuning, float] | None:
-        """The tuning, and the share of the states that it keeps. None if no rest is verified."""
+        """The tuning, and the share of the states that it keeps. None if it would keep none."""
         best = self._shortest(tuning, delay)
         if best is None:
             return None
@@ -67,13 +67,20 @@ class LengthSearch:
         if not tuning.anchors and (finer := self._finest(best, delay)) is not None:
             best = self._shortest(finer.safety.tuning, delay, finer) or finer
         if not (best.kept or len(self._starts)):
-            raise DesignError(
-                f"A plan was found for none of {len(self._states)} states of the domain that meet "
-                "the constraints. Narrow the domain, or name the states that matter with starts=. "
-                "The input must also have some effect at rest, which a dead zone prevents."
-            )
+            return None
         is_drawn = self._probes is not self._states
         return best.safety.tuning, _share(best.safety, self._states) if is_drawn else best.kept
+
+    def any_that_keeps(self, tuning: Tuning, delay: int) -> tuple[Tuning, float] | None:
+        """As `run`, but the first length that keeps one of a few states will do."""
+        self._probes = self._states[:_RETRIED]
+        for steps in (each + delay for each in LENGTHS[::2]):
+            trial = self._try(replace(tuning, steps=steps))
+            if trial and trial.kept:
+                return trial.safety.tuning, trial.kept
+            if not self._has_time():
+                break
+        return None
 
     def _has_time(self) -> bool:
         return work_done() + 2 * self._spent < self._deadline
@@ -96,6 +103,7 @@ class LengthSearch:
             if known and steps == known.safety.tuning.steps:
                 trials.append(known)
             elif (trials or known) and not self._has_time():
+                self.is_cut_short = True
                 continue
             elif trial := self._try(replace(tuning, steps=steps)):
                 trials.append(trial)
@@ -150,7 +158,7 @@ def _refinements(safety: BackupFilter) -> Iterator[dict[str, Any]]:
         yield {"order": 2}
     if model.size > model.n or safety.noise:
         return
-    if model.m > 1:
+    if model.m > 1 and model.period == 1:
         yield {"input_axes": _input_axes(safety).tolist()}
     counts = [2, 4]
     if system.step:

@@ -64,3 +64,8 @@ def _progress_bar() -> Any:
         return None
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     return Progress(*columns, console=console, transient=True, redirect_stdout=False)
+
+
+def part_of(deadline: float, share: float) -> float:
+    """The earlier deadline that allows this share of the work that remains until `deadline`."""
+    return work_done() + share * max(deadline - work_done(), 0)

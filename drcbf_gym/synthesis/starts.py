@@ -112,7 +112,8 @@ class Starts:
     def _counts(self, states: Array) -> np.ndarray:
         if not len(states):  # CasADi would take no columns for one of zeros
             return np.zeros(0, dtype=bool)
-        return np.all([b.symbolic(states.T).full()[0] >= 0 for b in self._functions], axis=0)
+        holds = [b.symbolic(states.T).full()[0] >= 0 for b in self._functions]
+        return np.all([np.ones(len(states), bool), *holds], axis=0)
 
     @staticmethod
     def _missed(safety: Filter, states: Array, is_quick: bool) -> Array | None:

@@ -14,7 +14,10 @@ class Fault(NamedTuple):
 
 FAULTS = {
     "a reach that lags a step behind": Fault(
-        "trusted/tube/tube.py", "time + (not model.is_map))", "time)", "safety/test_moving.py"
+        "trusted/tube/tube.py",
+        "time + (not model.is_map) + 0.0",
+        "time + 0.0",
+        "safety/test_moving.py",
     ),
     "a rest that is safe only at first": Fault(
         "trusted/tube/terminal.py", "last_covered(model)", "last + 1", "safety/test_moving.py"

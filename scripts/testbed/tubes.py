@@ -12,7 +12,7 @@ from drcbf_gym.trusted.tube.verifier import new_verifier, verify
 
 @dataclass
 class Tube:
-    """Row k of each array is for step k. The last is for every step from there on."""
+    """Row k of each array is for step k. The last `period` rows repeat."""
 
     outcome: int
     states: np.ndarray
@@ -20,22 +20,34 @@ class Tube:
     gains: np.ndarray
     low: np.ndarray  # NaN where the verifier did not get
     high: np.ndarray
+    period: int = 1
+
+    def row(self, k):
+        first = len(self.states) - self.period
+        return np.where(k < first, k, first + (k - first) % self.period)
 
     def command(self, k, x, carry=(), pending=()):
         """The input that is issued at step k, where x is measured."""
-        rows = np.minimum(k + np.arange(len(pending) + 1), len(self.states) - 1)
+        rows = self.row(k + np.arange(len(pending) + 1))
         late = np.ravel(pending) - self.inputs[rows[:-1]].ravel()
         error = np.hstack([x - self.states[rows[0]], carry, late])
         return self.inputs[rows[-1]] + self.gains[rows[0]][:, : len(error)] @ error
 
     def excess(self, k, x):
         """How far x lies beyond the box of step k. It is positive only outside."""
-        k = min(k, len(self.states) - 1)
+        k = self.row(k)
         return np.max(np.maximum(self.low[k] - x, x - self.high[k]))
 
 
-def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **options):
-    """`states` has a row for each step, and then the rest point. The others are broadcast.
+def _always(x):
+    """It reads every state, so that the tube follows them all."""
+    return 2 + np.tanh(np.sum(x))
+
+
+def verified(system, dt, x, states, inputs, gains, b=_always, block=64, **options):
+    """`states` has a row for each step, and then the rest point or the orbit.
+
+    The others are broadcast.
 
     With a delay, the first rows' inputs are the pending ones. The options are those of
     `BackupFilter` and of its `Tuning`.
@@ -44,7 +56,13 @@ def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **
     (rows, n), m = states.shape, system.input_size
     own = {name: options.pop(name) for name in Tuning.__annotations__ if name in options}
     tuning = Tuning(
-        rows - 1, block, 0, np.ones(n + m + 1), np.ones(n + m), np.zeros((1, n + m)), **own
+        rows - own.get("period", 1),
+        block,
+        0,
+        np.ones(n + m + 1),
+        np.ones(n + m),
+        np.zeros((1, n + m)),
+        **own,
     )
     model = BackupFilter(system, {"b": b}, dt, tuning, **options).model
     inputs, plan = np.broadcast_to(inputs, (rows, m)), new_plan(model)
@@ -57,7 +75,7 @@ def verified(system, dt, x, states, inputs, gains, b=lambda x: 1.0, block=64, **
     if outcome == UNBOUNDED and tuning.pieces > 1:  # its last row may hold only some of the pieces
         for row in np.flatnonzero(~np.isnan(plan.low).any(axis=1))[-1:]:
             plan.low[row] = plan.high[row] = np.nan
-    return Tube(outcome, states, inputs, plan.gains, plan.low, plan.high)
+    return Tube(outcome, states, inputs, plan.gains, plan.low, plan.high, tuning.period)
 
 
 def runge_kutta(rate, x, h):

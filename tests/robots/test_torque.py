@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from drcbf_gym import Bounds, System, certify, design, load_filter
-from drcbf_gym.synthesis.backup_tuning import Tuner
+from drcbf_gym.synthesis.backup_problem import BackupProblem
 from drcbf_gym.trusted.model.system import traced_constraint
 
 
@@ -30,5 +30,5 @@ def test_an_obstacle_may_leave_no_room_in_the_middle_of_its_range(tmp_path):
 def test_narrow_limits_in_a_wide_domain_leave_enough_states_to_tune_on():
     system = cart()
     limits = {"speed": traced_constraint(lambda x: 0.5 - np.abs(x[1]), "speed", system)}
-    tuner = Tuner(system, limits, 0.1, None, 1000, print, None, 0)
-    assert len(tuner.states) == 256 and tuner.allowed == pytest.approx(0.005, rel=0.25)
+    problem = BackupProblem(system, limits, 0.1, None, 1000, None, 0)
+    assert len(problem.states) == 256 and problem.allowed == pytest.approx(0.005, rel=0.25)

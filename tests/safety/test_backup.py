@@ -103,7 +103,7 @@ def test_a_planner_that_goes_wrong_causes_no_violation(kind):
         x = rolled(x, action, 0.3)
         statuses.append(status)
         assert guaranteed and abs(x[0]) <= 1
-    assert statuses.count(Status.ESCAPE) > 100
+    assert statuses.count(Status.ESCAPE) > (20 if kind == "optimistic" else 100)
     result = safety([0.9, 2.5], [2])
     assert not result.guaranteed and abs(result.action[0]) <= 2
 

@@ -177,7 +177,7 @@ def test_tune_and_design_find_filters_that_keep_the_starts():
 
 
 def test_design_names_a_noise_that_cannot_be_held():
-    with pytest.raises(DesignError, match="with this noise"):
+    with pytest.raises(DesignError, match="The noise is too large"):
         design(cart(), lambda x: 1 - abs(x[0] - 2), DT, noise=Bounds([-2, 0], [2, 0]), time_limit=4)
 
 

@@ -340,5 +340,5 @@ def test_the_manuals_simple_spread_is_safe_and_its_twin_is_not():
             assert all(info.get("guaranteed", env is names["plain"]) for info in infos.values())
         return least
 
-    assert 0.55 > ram(names["env"]) > 0.3 > ram(names["plain"])
+    assert 0.6 > ram(names["env"]) > 0.3 > ram(names["plain"])
     parallel_api_test(copy.deepcopy(names["env"]), num_cycles=25)

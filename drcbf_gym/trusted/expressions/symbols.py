@@ -166,8 +166,7 @@ class Symbol(_Recorder, NDArrayOperatorsMixin):
         raise UntraceableError(
             "turns the state into a plain float, as math.sin, float(), dtype=float, np.interp and "
             "writing into a float array do. Use numpy's elementary functions (np.sin, not "
-            "math.sin), and return a list. A simulator cannot be traced, but "
-            "drcbf_gym.robots.Robot makes the model from a MuJoCo environment or a URDF file"
+            "math.sin), and return a list. Compiled code cannot be traced at all"
         )
 
     __int__ = __float__

@@ -12,7 +12,7 @@ import numpy as np
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import TracingError
 from drcbf_gym.trusted.expressions import portable
-from drcbf_gym.trusted.expressions.captures import captured, is_environment
+from drcbf_gym.trusted.expressions.captures import arose_in_simulator, captured, is_environment
 from drcbf_gym.trusted.expressions.graph import evaluate, variables
 from drcbf_gym.trusted.expressions.intervals import Interval, enclose
 from drcbf_gym.trusted.expressions.lowering import lower
@@ -191,9 +191,15 @@ def _record(function: Callable[[Any], Any], size: int, role: str) -> tuple[Trace
     with recording() as found:
         try:
             entries = _entries(function(SymbolArray.of(x, (size,))))
-        except UntraceableError as error:
-            raise TracingError(f"{role} {error}.") from error
         except Exception as error:
+            if arose_in_simulator(error):
+                raise TracingError(
+                    f"{role} calls a simulator, and compiled code cannot be traced. "
+                    "drcbf_gym.robots.Robot makes the model from a MuJoCo environment or a URDF "
+                    "file. For any other plant, write out its equations with numpy."
+                ) from error
+            if isinstance(error, UntraceableError):
+                raise TracingError(f"{role} {error}.") from error
             raise TracingError(
                 f"{role} failed on a symbolic state of {size} entries ({type(error).__name__}: "
                 f"{error}). It must take that one array, use only arithmetic and numpy's "

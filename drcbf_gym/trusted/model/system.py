@@ -372,9 +372,20 @@ def affine_equations(system: System) -> Equations:
     return equations
 
 
-def traced_constraint(b: StateFunction, name: str, system: System) -> Traced:
+def traced_constraint(
+    b: StateFunction, name: str, system: System, may_read_input: bool = False
+) -> Traced:
+    """A function of the extended state, and then of u if b takes that."""
     role = f"The function of {name!r}"
-    if isinstance(b, UnlessAtRest):
+    parts = (b.b, b.speed) if isinstance(b, UnlessAtRest) else (b,)
+    if any(is_on_input(each, system) for each in parts):
+        if isinstance(b, UnlessAtRest) or not may_read_input:
+            raise DesignError(
+                f"{role} takes the input u, which a barrier, `valid_where` and `unless_at_rest` "
+                "cannot. Give it to `design` as a constraint of its own."
+            )
+        traced = traced_on(system, b, role, system.input_size)
+    elif isinstance(b, UnlessAtRest):
         traced = b.traced_on(system, role)
     elif (traced := traced_on(system, b, role)) is not b and isinstance(b, Traced) and b.in_motion:
         traced.in_motion = traced_on(system, b.in_motion, role)
@@ -386,12 +397,18 @@ def traced_constraint(b: StateFunction, name: str, system: System) -> Traced:
     return traced
 
 
+def is_on_input(b: StateFunction, system: System) -> bool:
+    """Whether a constraint is one on the state and the input together."""
+    return reads_input(system, b, False)
+
+
 def unkept(system: System, constraints: Sequence[Traced]) -> dict[str, Traced]:
     """Those of the system's `valid_where` that are not among the constraints, under any name."""
     if not (needed := system.valid_where):
         return {}
     x = ca.SX.sym("x", len(system.extended.states))
-    values = [b.symbolic(x) for b in (*needed.values(), *constraints)]
+    on_state = [b for b in constraints if not is_on_input(b, system)]
+    values = [b.symbolic(x) for b in (*needed.values(), *on_state)]
     nodes = lower(values, x, variables(x.numel()))
     kept = set(nodes[len(needed) :])
     return {name: b for (name, b), n in zip(needed.items(), nodes, strict=False) if n not in kept}

@@ -25,6 +25,7 @@ from drcbf_gym.trusted.model.system import (
     StateFunction,
     System,
     check_kept,
+    is_on_input,
     traced_constraint,
 )
 from drcbf_gym.trusted.shield.certificate import Certificate
@@ -58,13 +59,15 @@ class Filter:
 
     Args:
         system: The plant.
-        constraints: Functions b, safe where b(x) ≥ 0, by name.
+        constraints: Functions b, safe where b(x) ≥ 0, by name. One whose second argument is named
+            `u` is a constraint on the state and the input together.
         dt: The longest time for which an action is held, in seconds. With None, a shield
             guarantees no step.
     """
 
     _noise: Bounds | None = None
     _delay = 0
+    _input_constraints: tuple[tuple[str, Traced], ...] = ()
     _of_uncertain = "is constant in an episode,"  # what the proof assumes of such a parameter
     _last_resort = "the filter"  # what to blame for a state that breaks no constraint
 
@@ -82,9 +85,9 @@ class Filter:
             raise TypeError("A subclass of Filter needs __call__ and contains, or else start.")
         pairs = constraints.items() if isinstance(constraints, Mapping) else constraints
         self._system, self._dt = system, None if dt is None else positive(dt, "dt")
-        self._constraint_functions = tuple(
-            (name, traced_constraint(b, name, system)) for name, b in pairs
-        )
+        traced = [(name, traced_constraint(b, name, system, True)) for name, b in pairs]
+        self._input_constraints = tuple(each for each in traced if is_on_input(each[1], system))
+        self._constraint_functions = tuple(e for e in traced if not is_on_input(e[1], system))
         if pairs:  # a QP filter gives its own later
             check_kept(system, [b for _, b in self._constraint_functions])
 
@@ -108,8 +111,13 @@ class Filter:
 
     @property
     def constraint_functions(self) -> tuple[tuple[str, Traced], ...]:
-        """Each constraint's name, and the snapshot of its b."""
+        """The name of each constraint on the state alone, and the snapshot of its b."""
         return self._constraint_functions
+
+    @property
+    def input_constraints(self) -> tuple[tuple[str, Traced], ...]:
+        """The same for those that read the input too. It follows the state and any parameters."""
+        return self._input_constraints
 
     @property
     def caveat(self) -> str:
@@ -177,7 +185,8 @@ class Filter:
     @property
     def snapshots(self) -> dict[str, Traced]:
         """Each traced function, under the name by which messages call it."""
-        return constraint_roles(self._constraint_functions) | self._system.snapshots
+        constraints = *self._constraint_functions, *self._input_constraints
+        return constraint_roles(constraints) | self._system.snapshots
 
     @property
     def trace_doubt(self) -> str:

@@ -6,6 +6,9 @@ An uncertain parameter counts as a disturbance about the value that is given for
 h depends on z. Where the dynamics read a `Moving`, an uncertain one stands in for it. The rate F
 includes the mean disturbance, and for a system that is given by its step it is the change in a
 step.
+
+The model leaves out what relevance.py finds that a tube need not follow. In place of a state that
+is unread, it has one that starts at 0 and stays there.
 """
 
 import math
@@ -35,7 +38,7 @@ from drcbf_gym.trusted.expressions.graph import (
 from drcbf_gym.trusted.expressions.intervals import ROUNDING, Interval, enclose
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.expressions.tracing import Traced
-from drcbf_gym.trusted.model import motion
+from drcbf_gym.trusted.expressions.turns import with_plain_waves
 from drcbf_gym.trusted.model.parameters import ends_of
 from drcbf_gym.trusted.model.sets import Ball
 from drcbf_gym.trusted.model.system import Equations, System
@@ -43,9 +46,11 @@ from drcbf_gym.trusted.native.forward import differentiate
 from drcbf_gym.trusted.native.program import Program
 from drcbf_gym.trusted.native.taylor import expand
 from drcbf_gym.trusted.native.taylor_tape import NO_TAPE, record
+from drcbf_gym.trusted.tube import relevance
 from drcbf_gym.trusted.tube.taped import TapedModel
 
 _ZERO = Interval.of(0)
+_ALWAYS = 1e30  # in place of a constraint that nothing can break
 # Operations from which a graph is bounded on its tape, since its Jacobian is slow to compile.
 _LARGE_DYNAMICS, _LARGE_CONSTRAINTS = 300, 600
 
@@ -55,11 +60,10 @@ class ModelBounds:
 
     Args:
         system: The plant.
-        constraints: Each b.
+        constraints: Each b of the state.
+        input_constraints: Each b of the state and the input.
         dt: The length of a step.
-        is_boxed: Whether the disturbance is bounded as part of the remainder, state by state.
-        order: Of the Taylor models, or 0 to use them only if the model is large.
-        input_axes: Orthonormal rows, along which the input is bounded as well as along its own.
+        tuning: Its `is_boxed`, `order`, `constraint_order` and `input_axes` choose among bounds.
 
     Attributes:
         half_ranges: Those of a box around the disturbances, unless `is_boxed`, and then of the
@@ -69,19 +73,24 @@ class ModelBounds:
         reaches: For each entry that is `Moving`, the two ends of its reach, as variables.
         order: The highest of the dynamics' Taylor models, or 0 if the programs serve instead.
         rate, constraints: F and each b, as expressions of `x`, `equations.u` and `parameters`.
+        input_constraints: The same for each b that reads the input.
         in_motion: The same for the b within each constraint that `is_passive`.
+        mean_rate: What the mean disturbance adds to F.
+        constraint_order: That of the constraints' Taylor models, or 0 if a program serves instead.
+        is_unbreakable: For each constraint, whether it holds after any step.
+        is_unread: For each state, whether no constraint depends on it.
+        is_unwrapped: And whether the step was changed so that it does not wrap it.
     """
 
     def __init__(
         self,
         system: System,
         constraints: Sequence[Traced],
+        input_constraints: Sequence[Traced],
         dt: float,
-        is_boxed: bool,
-        order: int,
-        input_axes: Any,
+        tuning: Any,
     ) -> None:
-        self.system, self.input_axes = system, _checked_axes(input_axes, system.input_size)
+        self.system, self.input_axes = system, _checked_axes(tuning.input_axes, system.input_size)
         self.equations = equations = Equations(system)
         region, count = system.disturbances, system.disturbance_size * equations.is_disturbed
         if count and region is None:
@@ -99,13 +108,18 @@ class ModelBounds:
         self._h, self.rate = equations.h[:n, :count], equations.rate[:n, :]
         if mean.any():
             self.rate += self._h @ ca.DM(mean)
-        if system.step:
-            self.rate -= self.x
-        self.constraints = ca.vertcat(*(b.symbolic(equations.x) for b in constraints))
+        both = ca.vertcat(equations.x, equations.u)
+        self.constraints = ca.vertcat(ca.SX(0, 1), *(b.symbolic(equations.x) for b in constraints))
+        self.input_constraints = ca.vertcat(
+            ca.SX(0, 1), *(b.symbolic(both) for b in input_constraints)
+        )
         self.is_passive = [b.in_motion is not None for b in constraints]
         self.in_motion = ca.vertcat(
             ca.SX(0, 1), *(b.in_motion.symbolic(equations.x) for b in constraints if b.in_motion)
         )
+        self._leave_out_the_irrelevant()
+        if system.step:
+            self.rate -= self.x
         self._symbols = ca.vertcat(self.x, equations.u)
         stand_ins, ranges = self._stand_ins_for_moving()
         count_moving, ends = system.motions.count, np.hstack([ranges, ends_of(system.uncertain)])
@@ -117,7 +131,9 @@ class ModelBounds:
             ends[:, j] = self._straightened(j, *ends[:, j])
         middle = ends.mean(axis=0)
         halves = np.maximum(ends[1] - middle, middle - ends[0]) * (1 + 2.0**-50)
-        self._disturbances, self._outer = self.half_ranges.tolist(), 0 if is_boxed else count
+        self._disturbances = self.half_ranges.tolist()
+        self._outer = 0 if tuning.is_boxed else count
+        self.mean_rate = self._h @ ca.DM(mean) if mean.any() else ca.SX(n, 1)
         self.half_ranges = np.append(self.half_ranges[: self._outer], halves)
         self.middle = np.append(middle, ends_of(system.parameters).mean(axis=0))
         lows, highs = (self._given[len(self.middle) + at :] for at in (0, count_moving))
@@ -127,8 +143,28 @@ class ModelBounds:
         self._known = {each: Interval.of(each) for each in self._given[len(middle) :]}
         self._rates, self._spread = self._lower(self.rate), self._lower(self._h.T)
         self.is_large = len(in_order(self._rates)) > _LARGE_DYNAMICS
-        self.order = order or 2 * self.is_large
-        self.tapes_constraints = len(in_order(self._lower(self.constraints))) > _LARGE_CONSTRAINTS
+        self.order = tuning.order or 2 * self.is_large
+        are_many = len(in_order(self._lower(self.constraints))) > _LARGE_CONSTRAINTS
+        self.constraint_order = tuning.constraint_order or int(are_many)
+
+    def _leave_out_the_irrelevant(self) -> None:
+        """While `rate` is still the next state, for a system that is given by its step."""
+        found = relevance.unbreakable(self.system, self.equations, self.constraints)
+        self.is_unbreakable = found & ~np.array(self.is_passive, bool)
+        for i in np.flatnonzero(self.is_unbreakable).tolist():
+            self.constraints[i] = _ALWAYS
+        self.rate, self._h, self.constraints, self.input_constraints = map(
+            with_plain_waves, (self.rate, self._h, self.constraints, self.input_constraints)
+        )
+        limits = ca.vertcat(self.constraints, self.input_constraints)
+        self.is_unread = relevance.unread_states(self.x, ca.horzcat(self.rate, self._h), limits)
+        for i in np.flatnonzero(self.is_unread).tolist():
+            self.rate[i] = 0 if self.system.step else -self.x[i] / self.dt
+            self._h[i, :] = ca.SX(1, self._h.size2())
+        self.is_unwrapped = np.zeros(self._n, bool)
+        if self.system.step:
+            others = ca.vertcat(ca.vec(self._h), limits)
+            self.rate, self.is_unwrapped = relevance.without_wrapping(self.x, self.rate, others)
 
     @cached_property
     def taped(self) -> TapedModel:
@@ -145,7 +181,7 @@ class ModelBounds:
             x, outputs = self._z[: self._n], [self.rate, self._h.T][: 1 + bool(self._disturbances)]
             nodes = lower(outputs, ca.vertcat(self._symbols, self.parameters), x + u + self._given)
             dynamics = record(centre + self._given, x + offsets + hidden, nodes)
-        if self.tapes_constraints:
+        if self.constraint_order:
             states = self._z[: self._n]
             read = [*states, *self.reaches, *hidden]
             constraints = record(self._given, read, self._lower(self.constraints))
@@ -153,21 +189,20 @@ class ModelBounds:
             dynamics=dynamics,
             constraints=constraints,
             order=self.order,
+            constraint_order=self.constraint_order,
             input_axes=axes,
             disturbance_bound=np.array(self._disturbances, np.float64),
             uncertain_centre=self.middle[: len(hidden)],
             uncertain_radius=self.half_ranges[self._outer :],
-            expand=expand.address if self.order or self.tapes_constraints else 0,
+            expand=expand.address if self.order or self.constraint_order else 0,
             differentiate=differentiate.address if self.order else 0,
         )
 
     @cached_property
     def angles(self) -> np.ndarray:
         """The states that the model and the constraints read only up to whole turns."""
-        x = self._z[: self._n]
-        whole = x + variables(self.equations.x.numel() - self._n)
-        nodes = motion.repeating(self.equations, whole) + self._lower(self.constraints)
-        return motion.periodic(nodes, x)
+        parts = self.rate, ca.vec(self._h), self.constraints, self.input_constraints
+        return relevance.angles_of(self.x, ca.vertcat(*parts))
 
     @cached_property
     def unread_inputs(self) -> np.ndarray:
@@ -234,7 +269,15 @@ class ModelBounds:
     @cached_property
     def lower_bounds(self) -> Program:
         """From the two ends of a box of states to a lower bound on each b, over the reaches."""
-        low, high, nodes = variables(self._n), variables(self._n), self._lower(self.constraints)
+        return self._lower_bounds(self.constraints, self._n)
+
+    @cached_property
+    def input_bounds(self) -> Program:
+        """The same for the constraints that read the input, over a box of states and inputs."""
+        return self._lower_bounds(self.input_constraints, len(self._z))
+
+    def _lower_bounds(self, constraints: ca.SX, size: int) -> Program:
+        low, high, nodes = variables(size), variables(size), self._lower(constraints)
         box = dict(zip(self._z, map(Interval, low, high), strict=False)) | self._hidden
         centre = [0.5 * (a + b) for a, b in zip(low, high, strict=True)]
         # A maximum is bounded better through its two arguments, each by itself.
@@ -278,11 +321,13 @@ class ModelBounds:
         if not (read and domain):
             return stand_ins, np.zeros((2, 0))
         own = self.equations.x[read, :]
-        self.rate, self._h = ca.substitute([self.rate, self._h], [own], [stand_ins])
+        parts = [self.rate, self._h, self.input_constraints]
+        self.rate, self._h, self.input_constraints = ca.substitute(parts, [own], [stand_ins])
         return stand_ins, np.array([domain.low[read], domain.high[read]])
 
     def _read_by_dynamics(self, symbols: ca.SX) -> np.ndarray:
-        whole = ca.vertcat(self.rate, ca.vec(self._h))
+        """A constraint on the input counts with the dynamics, since a plan's boxes hold none."""
+        whole = ca.vertcat(self.rate, ca.vec(self._h), self.input_constraints)
         return np.array([ca.depends_on(whole, symbols[i]) for i in range(symbols.numel())], bool)
 
     @property
@@ -299,12 +344,13 @@ class ModelBounds:
         if not low > 0:
             return low, high
         own, node = self.parameters[j], self._given[j]
-        parts = [self.rate, self._h, self.constraints, self.in_motion]
-        rate, h, b, in_motion = ca.substitute(parts, [own], [1 / own])
+        parts = [self.rate, self._h, self.constraints, self.input_constraints, self.in_motion]
+        rate, *others = ca.substitute(parts, [own], [1 / own])
         before, after = (max(degree(r, [node]) for r in self._lower(e)) for e in (self.rate, rate))
         if not after <= 1 < before:
             return low, high
-        self.rate, self._h, self.constraints, self.in_motion = rate, h, b, in_motion
+        self.rate = rate
+        self._h, self.constraints, self.input_constraints, self.in_motion = others
         return math.nextafter(1 / high, 0), math.nextafter(1 / low, math.inf)
 
 

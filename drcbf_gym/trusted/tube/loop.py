@@ -8,8 +8,6 @@
 A planner runs between `begin_step` and `end_step`, and may offer as many plans as it likes.
 """
 
-import math
-
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
@@ -24,6 +22,7 @@ from drcbf_gym.trusted.tube.model import (
     Frame,
     bound_constraints,
     last_covered,
+    lifted,
     nearest_input,
     new_frame,
     set_reach,
@@ -54,7 +53,7 @@ class PlanLoops(Struct):
 def new_loops(model: CompiledModel, count: int) -> PlanLoops:
     return PlanLoops(
         rows=[new_loop(model) for _ in range(count)],
-        frame=new_frame(model, 2 * model.n),
+        frame=new_frame(model, 2 * (model.n + model.m)),
         constraint_bounds=np.zeros(model.constraints),
     )
 
@@ -106,15 +105,16 @@ def _take_state(model: CompiledModel, loop: PlanLoop, x: Array) -> None:
     """
     is_same = loop.is_seen
     for i in range(model.n):
-        reading = _lifted(model, i, x[i], loop.state[i])
-        rounding = 0.0 if reading == x[i] else 1e-15 * (abs(x[i]) + abs(reading))
+        reading = lifted(model, i, x[i], loop.state[i])
+        is_lifted = model.is_angle[i] and reading != x[i]
+        rounding = 1e-15 * (abs(x[i]) + abs(reading)) if is_lifted else 0.0
         is_same &= abs(reading - loop.state[i]) <= model.noise_range[i] + rounding
     loop.is_seen = False
     if not is_same:
         loop.is_proved = False
         reference = loop.plan.reference[row_at(model, loop.plan, max(loop.age, 0))]
         for i in range(model.n):
-            loop.state[i] = x[i] if loop.age < 0 else _lifted(model, i, x[i], reference[i])
+            loop.state[i] = lifted(model, i, x[i], x[i] if loop.age < 0 else reference[i])
 
 
 @inner
@@ -138,20 +138,13 @@ def _take_parameters(model: CompiledModel, loops: PlanLoops, loop: PlanLoop, val
             loop.is_proved &= not model.moves_plant[first + i]
     if has_changed and loop.is_proved:
         copy(loop.premises, loops.frame.parameters)
-        for row in range(row_at(model, loop.plan, loop.age), loop.plan.steps + 1):
+        for row in range(min(loop.age, loop.plan.steps), loop.plan.steps + model.period):
             end = row + 1 if row < loop.plan.steps else last_covered(model)
             set_reach(model, loops.frame.parameters, row, end)
             low, high = loop.plan.low[row], loop.plan.high[row]
             loop.is_proved &= bound_constraints(
                 model, loops.frame, low, high, loops.constraint_bounds
             )
-
-
-@inner
-def _lifted(model: CompiledModel, i: int, reading: float, near: float) -> float:
-    """For an angle, the value nearest to `near` that differs from the reading by whole turns."""
-    turns = np.rint((reading - near) / math.tau)
-    return reading - math.tau * turns if model.is_angle[i] and math.isfinite(turns) else reading
 
 
 @entry_point(
@@ -233,13 +226,14 @@ def observe(
             continue
         loop.is_seen = True
         if loop.age < 0:
-            copy(z[k, : model.n], loop.state)
+            for i in range(model.n):
+                loop.state[i] = lifted(model, i, z[k, i], z[k, i])
             continue
         row, is_placed = row_at(model, loop.plan, loop.age), True
         for i in range(model.n):
             low = loop.plan.low[row, i] - model.noise_bound[i]
             high = loop.plan.high[row, i] + model.noise_bound[i]
-            x = loop.state[i] = _lifted(model, i, z[k, i], (low + high) / 2)
+            x = loop.state[i] = lifted(model, i, z[k, i], (low + high) / 2)
             has_left[k] |= loop.is_proved and _is_covered(model, loop) and (x < low or x > high)
             is_placed &= low <= x <= high and not (model.is_angle[i] and high - low >= 6.28)
         loop.is_proved &= is_placed

@@ -35,7 +35,8 @@ class CompiledModel(Struct):
     noises: int  # n if the state is measured with noise. Otherwise 0.
     disturbances: int  # with the uncertain parameters
     switches: int  # as many, if the switching term's leading part has generators. Otherwise 0.
-    constraints: int
+    constraints: int  # on the state alone
+    input_constraints: int
     dt: float  # for a system that is given by its step, the number of substeps
     seconds: float  # that a step lasts
     substeps: int  # 0 in continuous time
@@ -54,6 +55,7 @@ class CompiledModel(Struct):
     noise_range: Vector  # how far two readings of one state can differ
     start_radius: Vector  # of the box that a tube starts from
     is_angle: Flags  # whether everything reads it only up to whole turns
+    is_unread: Flags  # whether no constraint depends on it. The tube state then holds 0 for it.
 
     disturbance_bound: Vector  # the half-range of each disturbance
     # For each entry of the parameters, as bounds.py lays them out.
@@ -69,10 +71,12 @@ class CompiledModel(Struct):
     remainder_at_point: int
     remainder_of_slopes: int  # for FAN slices at once, if there are several
     lower_bounds: int
+    input_bounds: int  # 0 only if no constraint reads the input
     taped: TapedModel
 
     # Choices that affect tightness and speed, but not soundness. `Tuning` describes them.
     steps: int  # of the longest plan
+    period: int  # of the rows that repeat after those. With 1, the plan ends at rest.
     block: int
     settling_steps: int
     pieces: int
@@ -117,6 +121,7 @@ def compile_model(
         # Where the horizon is finite, a box would leak into modes that no feedback can hold.
         switches=len(bounds.half_ranges) if horizon and not system.step else 0,
         constraints=bounds.constraints.numel(),
+        input_constraints=bounds.input_constraints.numel(),
         dt=float(system.substeps) if system.step else bounds.dt,
         seconds=bounds.dt,
         substeps=system.substeps if system.step else 0,
@@ -132,6 +137,7 @@ def compile_model(
         noise_range=(noise.high - noise.low) * (1 + 1e-9) if noise else np.zeros(n),
         start_radius=noise_bound,
         is_angle=bounds.angles,
+        is_unread=bounds.is_unread,
         disturbance_bound=bounds.half_ranges,
         typical_parameters=np.append(bounds.middle, np.zeros(2 * system.motions.count)),
         moves_plant=bounds.parameters_of_dynamics,
@@ -142,6 +148,7 @@ def compile_model(
         **_addresses(bounds, tuning.slices),
         taped=bounds.taped,
         steps=tuning.steps,
+        period=tuning.period,
         block=tuning.block,
         settling_steps=tuning.settling_steps,
         pieces=tuning.pieces,
@@ -169,7 +176,10 @@ def _addresses(bounds: ModelBounds, slices: int) -> dict[str, int]:
         found["linearisation"] = bounds.linearisation.lasting_address
         found["remainder_at_point"] = bounds.remainder_at_point.lasting_address
         found["remainder_of_slopes"] = slopes.fan_address if slices > 1 else slopes.lasting_address
-    found["lower_bounds"] = 0 if bounds.tapes_constraints else bounds.lower_bounds.lasting_address
+    is_compiled = bounds.constraints.numel() and not bounds.constraint_order
+    found["lower_bounds"] = bounds.lower_bounds.lasting_address if is_compiled else 0
+    reads_input = bounds.input_constraints.numel()
+    found["input_bounds"] = bounds.input_bounds.lasting_address if reads_input else 0
     return found
 
 
@@ -180,14 +190,16 @@ def check_sizes(system: System, tuning: Any, delay: int) -> None:
             f"A backup plan takes up to {MOST_STATES} states and {MOST_INPUTS} inputs, and "
             f"this system has {n} and {m}. Leave out states that no constraint depends on."
         )
-    least = {"steps": 2, "block": 1, "settling_steps": 0, "slices": 1, "pieces": 1}
+    least = {"steps": 2, "period": 1, "block": 1, "settling_steps": 0, "slices": 1, "pieces": 1}
     lengths = [whole(getattr(tuning, name), name, fewest) for name, fewest in least.items()]
     if tuning.steps < delay + 2:
         raise ValueError("A plan must be at least two steps longer than the delay.")
     if system.step and system.substeps % tuning.pieces:
         raise ValueError(f"{system.substeps} substeps cannot be cut into {tuning.pieces} pieces.")
-    if tuning.order not in (0, 1, 2):
-        raise ValueError(f"A Taylor model's order is 1 or 2, not {tuning.order!r}.")
+    if tuning.period > 1 and tuning.settling_steps:
+        raise ValueError("A plan that ends in an orbit has no settling steps.")
+    for order in {tuning.order, tuning.constraint_order} - {0, 1, 2}:
+        raise ValueError(f"A Taylor model's order is 1 or 2, not {order!r}.")
     not_negative(tuning.reduction_tolerance, "reduction_tolerance")
     scales = real_array(tuning.scales[: n + m], "scales", (n + m,), finite=True)
     if max(lengths) > MOST_STEPS or scales.min() <= 0:
@@ -235,7 +247,7 @@ class Frame(Struct):
 
 def new_frame(model: CompiledModel, length: int) -> Frame:
     parameters = model.typical_parameters
-    work = taped.new_work(model.taped.constraints, 1, len(parameters))
+    work = taped.new_work(model.taped.constraints, model.taped.constraint_order, len(parameters))
     return _frame_over(
         np.append(parameters, np.zeros(length + 2 * model.motions.count)), len(parameters), work
     )
@@ -265,7 +277,7 @@ def set_reach(model: CompiledModel, parameters: Array, start: float, end: float)
 @inner
 def last_covered(model: CompiledModel) -> float:
     """A step beyond which no plan's proof reaches."""
-    return model.steps + model.steps_at_rest + 1
+    return model.steps + model.period + model.steps_at_rest
 
 
 @inner
@@ -280,7 +292,7 @@ def bound_constraints(
         for i in range(model.n):
             frame.rest[i], frame.rest[model.n + i] = low[i], high[i]
         run(model.lower_bounds, frame.whole, bounds)
-    else:
+    elif model.constraints:
         count = model.motions.count
         size, reaches = model.n + count, frame.parameters[model.uncertain + model.known :]
         lows, highs = frame.rest[:size], frame.rest[size : 2 * size]
@@ -294,6 +306,33 @@ def bound_constraints(
     for c in range(model.constraints):
         holds &= bounds[c] >= 0
     return holds
+
+
+@inner
+def bound_input_constraints(
+    model: CompiledModel, frame: Frame, low: Array, high: Array, bounds: Array
+) -> bool:
+    """The same for each b that reads the input, over a box of states and inputs."""
+    both, holds = model.n + model.m, True
+    if model.input_constraints:
+        for i in range(both):
+            frame.rest[i], frame.rest[both + i] = low[i], high[i]
+        run(model.input_bounds, frame.whole, bounds)
+    for c in range(model.input_constraints):
+        holds &= bounds[c] >= 0
+    return holds
+
+
+@inner
+def lifted(model: CompiledModel, i: int, reading: float, near: float) -> float:
+    """What the tube state holds for a reading of state i.
+
+    For an angle, that is the value nearest to `near` that differs from the reading by whole turns.
+    """
+    if model.is_unread[i]:
+        return 0.0
+    turns = np.rint((reading - near) / math.tau)
+    return reading - math.tau * turns if model.is_angle[i] and math.isfinite(turns) else reading
 
 
 @inner

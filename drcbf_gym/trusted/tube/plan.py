@@ -1,7 +1,8 @@
 """A backup plan, and the controller that it stands for.
 
-A plan has a row for each of its N steps, and a last row that holds from then on. At step k, with
-the tube state x, its controller issues
+A plan has a row for each of its N steps, and then `period` rows that repeat from then on. Those are
+an orbit or, if there is one of them, a rest point. At step k, with the tube state x, its controller
+issues
 
     u = clip(ū[k + delay] + K[k]·(x − x̄[k]))
 
@@ -30,7 +31,7 @@ class Plan(Struct, is_mutable=True):
 
 
 def new_plan(model: CompiledModel) -> Plan:
-    rows, n, m = model.steps + 1, model.n, model.m
+    rows, n, m = model.steps + model.period, model.n, model.m
     return Plan(
         steps=model.steps,
         linearised_at=np.zeros(n + m),
@@ -45,25 +46,28 @@ def new_plan(model: CompiledModel) -> Plan:
 def tube_state(model: CompiledModel, x: Array, pending: Array) -> Array:
     """With no carry. `pending` has a row for each step of delay, or one row for all."""
     queue = np.broadcast_to(pending, (model.delay, model.m))
-    return np.concatenate([x[: model.n], np.zeros(model.carries), queue.ravel()])
+    own = np.where(model.is_unread, 0.0, x[: model.n])
+    return np.concatenate([own, np.zeros(model.carries), queue.ravel()])
 
 
 @inner
 def last_row(model: CompiledModel, plan: Plan) -> int:
+    """N. It is the first of the rows that repeat."""
     return min(max(plan.steps, 1), model.steps)
 
 
 @inner
 def row_at(model: CompiledModel, plan: Plan, k: int) -> int:
-    return min(k, last_row(model, plan))
+    last = last_row(model, plan)
+    return min(k, last) if k < last or model.period == 1 else last + (k - last) % model.period
 
 
 @inner
 def copy_plan(model: CompiledModel, source: Plan, age: int, target: Plan) -> None:
-    """What is left of `source` after `age` steps. The rows that this frees repeat the last."""
+    """What is left of `source` after `age` steps. The rows that repeat fill the rest."""
     target.steps = last_row(model, source)
     copy(source.linearised_at, target.linearised_at)
-    for k in range(target.steps + 1):
+    for k in range(target.steps + model.period):
         row = row_at(model, source, k + age)
         assign(target.gains[k], source.gains[row], model.m, model.size)
         for i in range(model.n + model.m):

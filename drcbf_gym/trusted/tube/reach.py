@@ -21,11 +21,14 @@ class StepReach:
     Args:
         model: The plant.
         admits_euler: Whether the box is widened by the error of one Euler step in continuous time.
+        is_unwrapped: For each state, whether the plant wraps it although the model does not.
     """
 
-    def __init__(self, model: CompiledModel, admits_euler: bool) -> None:
+    def __init__(self, model: CompiledModel, admits_euler: bool, is_unwrapped: np.ndarray) -> None:
+        self._has_no_box = np.tile(is_unwrapped | model.is_unread, 2)
         self._admits_euler = admits_euler and not model.substeps
-        model = model.replace(steps=1, settling_steps=0, block=1, size=model.n, delay=0, carries=0)
+        model = model.replace(steps=1, period=1, settling_steps=0, block=1)
+        model = model.replace(size=model.n, delay=0, carries=0)
         self._verifier, self._plan = new_verifier(model), new_plan(model)
 
     def __call__(self, steps: Array) -> Array:
@@ -33,6 +36,7 @@ class StepReach:
         low and then the high ends of a box around the next true state. They are NaN if none is."""
         boxes = np.empty((len(steps), 2 * self._verifier.model.n))
         _bound_steps()(self._verifier, self._plan, self._admits_euler, steps, boxes)
+        boxes[:, self._has_no_box] = np.nan
         return boxes
 
 

@@ -74,8 +74,10 @@ class PlanSession(Session):
         loop = self._loops.rows[0]
         if self.batch_shape or not loop.is_proved:
             return None
-        rows = slice(min(loop.age, loop.plan.steps), loop.plan.steps + 1)
-        return np.stack([loop.plan.low[rows], loop.plan.high[rows]], axis=1)
+        model, plan = self._safety.model, loop.plan
+        rows = slice(min(loop.age, plan.steps), plan.steps + model.period)
+        boxes = np.stack([plan.low[rows], plan.high[rows]], axis=1)
+        return np.where(model.is_unread, [[-np.inf], [np.inf]], boxes)
 
     def reset(self, state: Array, mask: Any = None) -> Any:
         return self.reset_on(self._safety.model, state, mask)
@@ -91,6 +93,10 @@ class PlanSession(Session):
             loop.parameters[model.uncertain :][: model.known] = z[k, model.first_known :]
         self._planner.start(model, self._loops, mask)
         is_proved = np.array([loop.is_proved for loop in loops], bool)
+        # No tube looks at these, since they hold after any step. A start must still meet them.
+        for c in np.flatnonzero(self._safety.bounds.is_unbreakable) if len(z) else ():
+            b = self._safety.constraint_functions[c][1].symbolic(z.T).full()[0]
+            is_proved &= ~mask | (b >= 0)
         return is_proved if self.batch_shape else bool(is_proved[0])
 
     def decide(self, state: Array, proposal: Any, mask: Any = None) -> FilterResult:

@@ -25,7 +25,13 @@ from drcbf_gym.trusted.native.program import FAN, run
 from drcbf_gym.trusted.native.structs import Matrix, Struct, Vector
 from drcbf_gym.trusted.tube import taped
 from drcbf_gym.trusted.tube.exponential import Integrals, integrate, new_integrals, sum_powers
-from drcbf_gym.trusted.tube.model import CompiledModel, Frame, bound_constraints, new_frame
+from drcbf_gym.trusted.tube.model import (
+    CompiledModel,
+    Frame,
+    bound_constraints,
+    bound_input_constraints,
+    new_frame,
+)
 from drcbf_gym.trusted.tube.plan import Plan
 from drcbf_gym.trusted.tube.taped import TapeWork
 
@@ -80,6 +86,7 @@ class Step(Struct):
     dynamics_work: TapeWork
     slice_bounds: Vector
     constraint_bounds: Vector
+    input_bounds: Vector  # on the constraints that read the input
 
 
 def new_step(model: CompiledModel) -> Step:
@@ -118,6 +125,7 @@ def new_step(model: CompiledModel) -> Step:
         ),
         slice_bounds=np.zeros(n * FAN),
         constraint_bounds=np.zeros(model.constraints),
+        input_bounds=np.zeros(model.input_constraints),
     )
 
 
@@ -414,11 +422,19 @@ def _rounding_error(model: CompiledModel, step: Step, growth: float) -> float:
 def keeps_constraints(
     model: CompiledModel, step: Step, plan: Plan, row: int, is_repeat: bool
 ) -> bool:
-    """Whether every b holds all over Z. The plan's row records Z, or on a repeat their hull."""
+    """Whether each b(x) holds all over Z. The plan's row records Z, or on a repeat their hull."""
     for i in range(model.n):
         low, high = step.region_low[i], step.region_high[i]
         plan.low[row, i] = min(low, plan.low[row, i]) if is_repeat else low
         plan.high[row, i] = max(high, plan.high[row, i]) if is_repeat else high
     return bound_constraints(
         model, step.frame, step.region_low, step.region_high, step.constraint_bounds
+    )
+
+
+@inner
+def keeps_input_constraints(model: CompiledModel, step: Step) -> bool:
+    """Whether each b(x, u) holds all over Z."""
+    return bound_input_constraints(
+        model, step.frame, step.region_low, step.region_high, step.input_bounds
     )

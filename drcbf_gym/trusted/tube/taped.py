@@ -23,6 +23,7 @@ class TapedModel(Struct):
     dynamics: Tape  # its outputs are F, and then h row by row
     constraints: Tape
     order: int  # the highest that the dynamics' Taylor models may have
+    constraint_order: int
     input_axes: Matrix  # N
     disturbance_bound: Vector  # for each column of h
     uncertain_centre: Vector
@@ -158,7 +159,7 @@ def lower_bounds(
     taped: TapedModel, work: TapeWork, parameters: Array, low: Array, high: Array, bounds: Array
 ) -> None:
     """Write a lower bound on each b over the box. It is NaN where b may be undefined."""
-    expand_over(taped, work, parameters, low, high, low[:0], low[:0], 1)
+    expand_over(taped, work, parameters, low, high, low[:0], low[:0], taped.constraint_order)
     for c in range(len(taped.constraints.outputs)):
         least = work.registers.low[taped.constraints.outputs[c]]
         bounds[c] = least if least < math.inf else math.nan

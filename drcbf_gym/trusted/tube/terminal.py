@@ -125,6 +125,7 @@ def settle(model: CompiledModel, terminal: Terminal, tube: Tube, plan: Plan) -> 
                 model, step.frame.parameters, last + model.settling_steps, last_covered(model)
             )
             is_safe = one_step.keeps_constraints(model, step, plan, last, model.settling_steps > 0)
+            is_safe &= one_step.keeps_input_constraints(model, step)
             return VERIFIED if is_safe and is_within_limits else VIOLATED
     return UNBOUNDED
 

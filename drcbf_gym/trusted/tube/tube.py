@@ -13,12 +13,12 @@ Every test is written so that a NaN fails it. docs/guarantee.md has the proof.
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
-from drcbf_gym.trusted.native.dense import assign, multiply, total, weigh
+from drcbf_gym.trusted.native.dense import assign, copy, multiply, total, weigh
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.native.structs import Matrix, Stack, Struct, Vector
 from drcbf_gym.trusted.tube import step as one_step
 from drcbf_gym.trusted.tube.exponential import FINE, ROUGH
-from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, set_reach
+from drcbf_gym.trusted.tube.model import CompiledModel, bound_constraints, last_covered, set_reach
 from drcbf_gym.trusted.tube.plan import Plan, command, control, last_row, nominal, row_at
 from drcbf_gym.trusted.tube.step import Step
 from drcbf_gym.trusted.tube.zonotope import Reduction, new_reduction, remove_group
@@ -57,7 +57,7 @@ class Tube(Struct, is_mutable=True):
 
 def new_tube(model: CompiledModel, step: Step) -> Tube:
     group = model.size + step.fresh.shape[1]  # the generators that one step adds
-    most = (model.steps + model.settling_steps + 2) * model.pieces * group
+    most = (max(model.steps + model.settling_steps, model.period + 1) + 2) * model.pieces * group
     return Tube(
         **{name: np.zeros(model.size) for name in ("centre", "radius", "next_centre")},
         **{
@@ -76,30 +76,75 @@ def new_tube(model: CompiledModel, step: Step) -> Tube:
 
 @inner
 def follow(model: CompiledModel, tube: Tube, step: Step, plan: Plan, x: Array) -> int:
-    """Follow the tube from the tube state x, as it is measured, to the plan's rest point.
+    """Follow the tube from the tube state x, as it is measured, to the plan's row N.
 
     `model` is that of one piece. Returns the outcome so far. The last zonotope's generators are
     then `tube.generators[0]`.
     """
-    outcome, steps = VERIFIED, last_row(model, plan) + model.settling_steps
-    side = steps * model.pieces % 2
-    _start(model, tube, step, x, tube.generators[side])
-    for k in range(steps):
+    steps = last_row(model, plan) + model.settling_steps
+    _start(model, tube, step, x, tube.generators[steps * model.pieces % 2])
+    return _follow_steps(model, tube, step, plan, x, 0, steps, False)
+
+
+@inner
+def follow_lap(
+    model: CompiledModel,
+    tube: Tube,
+    step: Step,
+    plan: Plan,
+    axes: Array,
+    spare: Array,
+    is_repeat: bool,
+) -> int:
+    """Follow a new tube once around the plan's orbit.
+
+    It starts at the orbit's first row, with `axes` and diag(`spare`) as its generators. If the lap
+    `is_repeat`, the plan's boxes grow to hold it as well as those before.
+    """
+    first, generators = last_row(model, plan), tube.generators[model.period * model.pieces % 2]
+    size, group = model.size, model.size + step.fresh.shape[1]
+    tube.count, tube.last_group = model.noises + 2 * group, 0
+    for i in range(size):
+        for g in range(tube.count):
+            generators[i, g] = 0.0
+        copy(axes[i], generators[i, model.noises :])
+        generators[i, tube.count - size + i] = spare[i]
+        tube.centre[i] = nominal(model, plan, first, i)
+        tube.radius[i] = total(generators[i], tube.count)
+    end = first + model.period
+    return _follow_steps(model, tube, step, plan, tube.centre, first, end, is_repeat)
+
+
+@inner
+def _follow_steps(
+    model: CompiledModel,
+    tube: Tube,
+    step: Step,
+    plan: Plan,
+    x: Array,
+    first: int,
+    end: int,
+    is_repeat: bool,
+) -> int:
+    """x is the measured tube state, which only step 0 reads."""
+    outcome, side, last = VERIFIED, (end - first) * model.pieces % 2, last_row(model, plan)
+    for k in range(first, end):
         if not _bound_inputs(model, tube, step, plan, k, tube.generators[side]):
             outcome = VIOLATED
         for piece in range(model.pieces):
             now, after, side = tube.generators[side], tube.generators[1 - side], 1 - side
             if not _advance(model, tube, step, plan, k, piece, now, after):
                 return UNBOUNDED
-            is_repeat = piece > 0 or k > last_row(model, plan)
             time = k * model.pieces + piece
-            set_reach(model, step.frame.parameters, time, time + (not model.is_map))
-            is_safe = one_step.keeps_constraints(
-                model, step, plan, row_at(model, plan, k), is_repeat
-            )
+            until = time + (not model.is_map) + 0.0
+            if k >= last and model.period > 1:  # this step stands for that of every lap
+                until = last_covered(model) * model.pieces
+            set_reach(model, step.frame.parameters, time, until)
+            has_box = is_repeat or piece > 0 or k >= last + model.period
+            is_safe = one_step.keeps_constraints(model, step, plan, row_at(model, plan, k), has_box)
             if k == piece == 0 and model.substeps and not is_safe:
                 is_safe = _keeps_at_each_substep(model, tube, step, x)
-            if not is_safe:
+            if not (is_safe and one_step.keeps_input_constraints(model, step)):
                 outcome = VIOLATED
     return outcome
 
@@ -145,10 +190,13 @@ def _advance(
 @inner
 def _choose_point(model: CompiledModel, tube: Tube, step: Step, plan: Plan, k: int) -> None:
     """About the middle of the piece. Any point would be sound."""
-    row = row_at(model, plan, k)
-    ahead = row + (k + 1 < last_row(model, plan))  # the rest point need not be near
+    row, last = row_at(model, plan, k), last_row(model, plan)
+    behind, ahead = row, row + (k + 1 < last)  # the rest point need not be near
+    if model.period > 1:  # from the orbit's last row to its first, an angle may jump
+        ahead = min(row + 1, last + model.period - 1)
+        behind = ahead - 1
     for i in range(model.n):
-        start, way = plan.reference[row, i], plan.reference[ahead, i] - plan.reference[row, i]
+        start, way = plan.reference[row, i], plan.reference[ahead, i] - plan.reference[behind, i]
         start = tube.centre[i] if model.is_map or model.pieces > 1 else start
         step.point[i] = start if model.is_map else start + way / (2 * model.pieces)
 

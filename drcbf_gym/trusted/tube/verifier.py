@@ -9,6 +9,7 @@ from drcbf_gym.trusted.native.jit import entry_point
 from drcbf_gym.trusted.native.structs import Struct, Vector
 from drcbf_gym.trusted.tube.loop import PlanLoop, new_loop, store
 from drcbf_gym.trusted.tube.model import CompiledModel, one_piece
+from drcbf_gym.trusted.tube.orbit import Enclosure, close_orbit, new_enclosure
 from drcbf_gym.trusted.tube.plan import Plan
 from drcbf_gym.trusted.tube.step import Step, new_step, set_parameters
 from drcbf_gym.trusted.tube.terminal import Terminal, new_terminal, settle
@@ -23,6 +24,7 @@ class Verifier(Struct):
     step: Step
     tube: Tube
     terminal: Terminal
+    enclosure: Enclosure  # which takes its place on an orbit
     start: Vector  # the tube state that a plan is verified from
 
 
@@ -35,6 +37,7 @@ def new_verifier(model: CompiledModel) -> Verifier:
         step=step,
         tube=tube,
         terminal=terminal,
+        enclosure=new_enclosure(model, tube),
         start=np.zeros(model.size),
     )
 
@@ -51,7 +54,11 @@ def offer(verifier: Verifier, loop: PlanLoop, plan: Plan, keeps_carry: bool) -> 
         start[model.n + j] = 0.0
     set_parameters(step, loop.parameters)
     outcome = follow(verifier.piece, verifier.tube, step, plan, start)
-    if outcome != UNBOUNDED:
+    if outcome != UNBOUNDED and model.period > 1:
+        outcome = min(
+            outcome, close_orbit(verifier.piece, verifier.enclosure, verifier.tube, step, plan)
+        )
+    elif outcome != UNBOUNDED:
         set_parameters(verifier.terminal.step, loop.parameters)
         copy(step.remainder_guess, verifier.terminal.step.remainder_guess)
         outcome = min(outcome, settle(model, verifier.terminal, verifier.tube, plan))
