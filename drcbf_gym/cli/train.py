@@ -181,7 +181,7 @@ def _violations(summary: dict[str, Any]) -> str:
     if not unmeasured:
         return violations
     known = "not measured" if unmeasured == summary["env_steps"] else f"at least {violations}"
-    return f"{known}: {unmeasured:,} steps had no cost and no constraints"
+    return f"{known}: {unmeasured:,} steps had no cost and could not be measured"
 
 
 def _described(summary: dict[str, Any], ending: str, rows: dict[str, str]) -> str:

@@ -20,6 +20,7 @@ from gymnasium.spaces import Box, Discrete
 
 from drcbf_gym.envs import Attack, Channel
 from drcbf_gym.filters import Ball, Bounds, Filter
+from drcbf_gym.filters.blame import input_functions
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.barrier.chain import first_driven
 from drcbf_gym.trusted.model.parameters import ends_of
@@ -42,6 +43,8 @@ class BarrierGradients:
         for i, (_, b) in enumerate(safety.constraint_functions):
             if b.in_motion:
                 self._functions[i] = b.in_motion.symbolic(self._equations.x)
+        self._on_state, self._dt = len(self._functions), safety.dt or 1.0
+        self._functions += input_functions(safety, self._equations)
         self.system, self._read_state = safety.system.measured, read_state
         motions, entries = self.system.motions, self.system.moving_entries
         is_driven = motions.rate < 0
@@ -54,10 +57,11 @@ class BarrierGradients:
         self.noise, self.uncertain = safety.noise, ends_of(safety.system.uncertain)
         self.actions: Array | None = getattr(safety, "actions", None)
         if not self._equations.is_affine:
-            _make_affine(self._equations, safety.dt or 1.0)
+            _make_affine(self._equations, self._dt)
         self._given, self._target = np.zeros(self._equations.x.numel() + 1), 0
         self._direction, self._distances = [0.0] * len(self.limits), [0.0] * self.count
-        self._degrees = [first_driven(self._equations, b) or 1 for b in self._functions]
+        degrees = [first_driven(self._equations, b) or 1 for b in self._functions[: self._on_state]]
+        self._degrees = degrees + [0] * len(safety.input_constraints)
         # A limit on speed is close whenever the plant is fast, and would hide the walls.
         self._walls = [i for i, each in enumerate(self._degrees) if each == max(self._degrees)]
 
@@ -66,7 +70,8 @@ class BarrierGradients:
 
         That is −L_g L_f^{m−1} b, at the state to which the plant would drift in `foresight`
         seconds. Looking ahead turns an orbit about an obstacle into a hit. With no target, the
-        barrier is the nearest, by b / ‖∇b‖.
+        barrier is the nearest, by b / ‖∇b‖. A constraint that reads the input counts as nearest
+        only if there is no other kind.
         """
         self._given[:-1], self._given[-1] = self._read_state(), foresight
         values = self._input_directions(self._given).tolist()
@@ -74,7 +79,24 @@ class BarrierGradients:
         self._distances = values[: self.count]
         start = self.count + self._target * len(self.limits)
         self._direction = values[start : start + len(self.limits)]
+        if self._target >= self._on_state:
+            self._direction = self._worst_corner(max(foresight, self._dt))
         return self._direction
+
+    def _worst_corner(self, seconds: float) -> list[float]:
+        """Signs for the input that, held so long, lowers a constraint that reads it the most.
+
+        A gradient would not do, since a limit on power or on friction has none at rest. The ends
+        of each entry are tried in turn.
+        """
+        ends, size, signs = _finite_ends(self.limits), len(self._given) - 1, []
+        tried = np.tile([*self._given[:-1], *ends.mean(axis=0), seconds], (2, 1))
+        for j in range(len(self.limits)):
+            tried[:, size + j] = ends[:, j]
+            at_low, at_high = self._after_holding(tried)[:, self._target - self._on_state]
+            signs.append(-1.0 if at_low < at_high else 1.0)
+            tried[:, size + j] = ends[int(signs[-1] > 0), j]
+        return signs
 
     def disturbance(self, push: float) -> list[float]:
         """The allowed d that lowers the barrier last aimed at, as hard as `push` says."""
@@ -116,6 +138,9 @@ class BarrierGradients:
         foresight = ca.SX.sym("foresight")
         ahead = equations.x + foresight * equations.f
         for b, degree in zip(self._functions, self._degrees, strict=True):
+            if not degree:
+                distances.append(self._distance_at_limits(b))
+                continue
             gradient = equations.gradient(b)
             distances.append(b / (ca.norm_2(gradient) + _TINY))
             for _ in range(degree - 1):
@@ -123,6 +148,19 @@ class BarrierGradients:
             effect = ca.densify(ca.substitute(gradient @ equations.g, equations.x, ahead))
             directions += (-effect / (ca.mmax(ca.fabs(effect)) + _TINY**2)).nonzeros()
         return Program.of(distances + directions, equations.x, foresight)
+
+    def _distance_at_limits(self, b: ca.SX) -> ca.SX:
+        x, u = self._equations.x, self._equations.u
+        distance = b / (ca.norm_2(ca.gradient(b, ca.vertcat(x, u))) + _TINY)
+        return ca.fmin(*(ca.substitute(distance, u, ca.SX(e)) for e in _finite_ends(self.limits)))
+
+    @cached_property
+    def _after_holding(self) -> Program:
+        """From x, u and a time to each constraint that reads u, after one Euler step so long."""
+        equations, seconds = self._equations, ca.SX.sym("seconds")
+        ahead = equations.x + seconds * _rate_of(equations, self._dt)
+        values = [ca.substitute(b, equations.x, ahead) for b in self._functions[self._on_state :]]
+        return Program.of(values, equations.x, equations.u, seconds)
 
     @cached_property
     def _disturbance_directions(self) -> Program:
@@ -137,7 +175,7 @@ class BarrierGradients:
         equations, directions = self._equations, []
         for b, degree in zip(self._functions, self._degrees, strict=True):
             gradient, first = equations.gradient(b), ca.SX.zeros(columns.size2())
-            for _ in range(degree + 1):
+            for _ in range(max(degree, 1) + 1):
                 for j, effect in enumerate(ca.horzsplit(gradient @ columns)):
                     first[j] = effect if first[j].is_zero() else first[j]
                 gradient = equations.gradient(gradient @ equations.f)
@@ -145,13 +183,18 @@ class BarrierGradients:
         return Program.of(directions, equations.x, equations.u)
 
 
+def _finite_ends(limits: Bounds) -> Array:
+    return np.nan_to_num([limits.low, limits.high], posinf=1, neginf=-1)
+
+
+def _rate_of(equations: Equations, dt: float) -> ca.SX:
+    return (equations.rate - equations.x) / dt if equations.system.step else equations.rate
+
+
 def _make_affine(equations: Equations, dt: float) -> None:
     """Give the equations an f and a g that point the right way: by secants over the limits."""
-    limits, rate = input_limits(equations.system), equations.rate
-    low, high = np.nan_to_num([limits.low, limits.high], posinf=1, neginf=-1)
-    if equations.system.step:
-        rate = (rate - equations.x) / dt
-    at = ca.Function("rate", [equations.x, equations.u], [rate])
+    low, high = _finite_ends(input_limits(equations.system))
+    at = ca.Function("rate", [equations.x, equations.u], [_rate_of(equations, dt)])
     middle, ways = (low + high) / 2, np.diag(high - low) / 2
     equations.f = at(equations.x, middle)
     equations.g = ca.horzcat(

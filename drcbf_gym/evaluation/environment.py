@@ -32,7 +32,8 @@ from drcbf_gym.trusted.errors import SafetyWarning
 from drcbf_gym.trusted.model.parameters import as_read
 from drcbf_gym.wrappers import DRCBFWrapper, make_env
 from drcbf_gym.wrappers.factory import making
-from drcbf_gym.wrappers.measuring import least_constraint
+from drcbf_gym.wrappers.input_meter import InputMeter
+from drcbf_gym.wrappers.measuring import least_constraint, meter_for
 from drcbf_gym.wrappers.single import adapter_in
 
 REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
@@ -134,17 +135,21 @@ class _PlacePickler(cloudpickle.Pickler):
         return super().reducer_override(thing)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Constraints:
-    """The constraints on a running environment, for one that reports no margin.
+    """The constraints on a running environment, as a `Gauge` for its `Tap`.
 
     Attributes:
         safety: The filter that has them.
         read_state: Gives the state now, followed by the system's parameters.
+        by_snapshots: Whether to measure by the filter's snapshots, and not the user's functions.
     """
 
     safety: Filter
     read_state: Callable[[], Array]
+    by_snapshots: bool = False
+    _meter: InputMeter | None = None
+    _why_unmetered: str = ""
 
     @classmethod
     def of(cls, place: Any, task: SafetyTask | None) -> "Constraints | None":
@@ -179,11 +184,32 @@ class Constraints:
 
         return cls(safety, read_state)
 
-    def least(self, by_snapshots: bool = False) -> float:
-        return least_constraint(self.safety, self.read_state(), by_snapshots)
+    def start(self, stepped: Any) -> None:
+        taker = stepped.env if isinstance(stepped, FilterPlace) else stepped
+        self._meter, self._why_unmetered = meter_for(taker, self.safety)
+
+    def begin_step(self) -> None:
+        if self._meter:
+            self._start = self.read_state()
+
+    def end_step(self, applied: Any) -> None:
+        if self._meter:
+            self._meter.record(self._start, applied)
+
+    def least(self) -> float:
+        if self._why_unmetered:
+            raise ValueError(
+                f"The constraint {self.safety.input_constraints[0][0]!r} cannot be measured, since "
+                f"the input that reaches the plant is unknown: {self._why_unmetered}. Or let the "
+                "environment report info['margin']."
+            )
+        z = self.read_state()
+        points = self._meter.points(z)[0] if self._meter else ()
+        return least_constraint(self.safety, z, points, self.by_snapshots)
 
     def broken(self) -> str:
-        return str(self._blame.broken(self.read_state()[None])[0])
+        z = self.read_state()[None]
+        return str(self._blame.broken(z, self._meter.points(z) if self._meter else None)[0])
 
     @cached_property
     def _blame(self) -> Blame:
@@ -263,8 +289,8 @@ class EnvUnderTest:
             stepped_in(place) if isinstance(place, FilterPlace) else place,
             safety=place if isinstance(place, DRCBFWrapper) and self.method != NO_FILTER else None,
             redraws=redraws,
-            measure=self._constraints.least if self._constraints else None,
-            name_broken=self._constraints.broken if self._constraints else None,
+            gauge=self._constraints,
+            names_broken=True,
             on_step=on_step,
         )
         self.latencies = []

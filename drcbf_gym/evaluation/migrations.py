@@ -61,7 +61,7 @@ class Format1Playback(Playback):
 
     def _attempts(self) -> Iterator[Attempt]:
         """Each start in turn. The recorded margins tell which it was."""
-        yield Attempt([0], self._least_constraint)
+        yield Attempt([0], self._constraints)
         # Of a repeat, only the last applied action was recorded. The filter must supply the rest.
         if self._repeats and (refiltered := self._refiltered()):
             yield refiltered
@@ -69,7 +69,7 @@ class Format1Playback(Playback):
             for redraws in range(1, _MOST_STARTS):
                 if self._has_matched and redraws >= _MOST_STARTS_AFTER_A_MATCH:
                     return
-                yield Attempt([redraws], self._least_constraint)
+                yield Attempt([redraws], self._constraints)
 
     def _agreement(self, attempt: Attempt, on_step: OnStep | None = None) -> int:
         rows, row, done, seed = len(self.trace.margins), 0, False, self._header["seed"]
@@ -104,11 +104,12 @@ class Format1Playback(Playback):
         # With no checksums, the cost is all that is left to compare.
         return super()._agrees(replace(step, margin=np.nan), row)
 
-    def _least_constraint(self) -> float | None:
-        return self._constraints.least(by_snapshots=True) if self._constraints else None
-
     @cached_property
     def _constraints(self) -> Constraints | None:
+        found = self._stored_constraints()
+        return found and replace(found, by_snapshots=True)
+
+    def _stored_constraints(self) -> Constraints | None:
         place = self._place
         if not isinstance(place, StoredWrapper):
             return Constraints.of(place, self._task)
@@ -207,7 +208,9 @@ def _model_of(safety: Any) -> Any:
         own = _attributes(safety)
         system, functions, dt = own["_system"], own["_constraint_functions"], own["_dt"]
         noise = own.get("_noise")
-    return SimpleNamespace(system=system, constraint_functions=functions, dt=dt, noise=noise)
+    return SimpleNamespace(
+        system=system, constraint_functions=functions, input_constraints=(), dt=dt, noise=noise
+    )
 
 
 def _attributes(thing: Any) -> Any:

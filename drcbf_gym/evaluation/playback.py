@@ -36,7 +36,7 @@ class Attempt(NamedTuple):
     """A way to play an episode. The fields are as for a `Tap`."""
 
     redraws: list[int]
-    measure: Callable[[], float | None] | None = None
+    gauge: Constraints | None = None
     safety: DRCBFWrapper | None = None
 
 
@@ -94,7 +94,7 @@ class Playback:
         if (
             self._recording.checksums.any()
         ):  # the observations may differ, though the state is right
-            yield Attempt(self._header["redrawn_starts"], self._least_constraint)
+            yield Attempt(self._header["redrawn_starts"], self._constraints)
 
     def _agreement(self, attempt: Attempt, on_step: OnStep | None = None) -> int:
         """How many rows come out as they were recorded, before the first that does not."""
@@ -140,9 +140,6 @@ class Playback:
         is_close = math.isclose(step.least_constraint, margin, rel_tol=1e-9, abs_tol=1e-12)
         return is_close or (math.isnan(step.least_constraint) and math.isnan(margin))
 
-    def _least_constraint(self) -> float | None:
-        return self._constraints.least() if self._constraints else None
-
     @cached_property
     def _constraints(self) -> Constraints | None:
         return Constraints.of(self._place, self._task)
@@ -155,5 +152,5 @@ class Playback:
         with suppress(ValueError), isolated(0):
             if isinstance(place, FilterPlace):
                 place = place.refiltered(self._header["method"])
-            return Attempt([], self._least_constraint, place)
+            return Attempt([], self._constraints, place)
         return None

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
@@ -71,6 +71,23 @@ class Step:
         return found if self.cost is None else found | {"cost": self.cost}
 
 
+class Gauge(Protocol):
+    """Measures each step by a filter's constraints."""
+
+    def start(self, stepped: Any) -> None:
+        """After each reset. `stepped` is the wrapper or the environment whose steps are counted."""
+
+    def begin_step(self) -> None: ...
+
+    def end_step(self, applied: Any) -> None: ...
+
+    def least(self) -> float:
+        """The least constraint in the step that has just ended."""
+
+    def broken(self) -> str:
+        """The names of those that it has broken, or ""."""
+
+
 class Tap:
     """Plays one episode, with the `reset` and `step` of the filter's place taken over.
 
@@ -81,8 +98,8 @@ class Tap:
         safety: The wrapper that chooses the start and each action. With None, nothing is filtered.
         redraws: With no filter, how many starts to pass over at each reset of `place`.
         substitute: With no filter, gives the action to apply in place of the proposed one.
-        measure: Gives the least constraint now, for an environment that reports no margin.
-        name_broken: Gives the names of the constraints that are broken now, or "".
+        gauge: Measures a step for which the environment reports no margin.
+        names_broken: Whether to ask it which constraints a violation has broken.
         on_step: Is called with the number of steps taken, after the reset and after each step.
         watches_plant: Whether a step is as bad as the worst of the plant's own steps within it, of
             which a wrapper inside `place` may take several.
@@ -104,8 +121,8 @@ class Tap:
         safety: DRCBFWrapper | None = None,
         redraws: Sequence[int] = (),
         substitute: Callable[[], Any] | None = None,
-        measure: Callable[[], float | None] | None = None,
-        name_broken: Callable[[], str] | None = None,
+        gauge: Gauge | None = None,
+        names_broken: bool = False,
         on_step: Callable[[int], None] | None = None,
         watches_plant: bool = True,
     ) -> None:
@@ -113,8 +130,8 @@ class Tap:
         self._is_filtered, self._redraws = safety is not None, iter(redraws)
         self._inner_reset = (safety or place.env).reset
         self._inner_step = (safety or (place.env if stepped is place else stepped)).step
-        self._substitute, self._measure, self._on_step = substitute, measure, on_step
-        self._name_broken, self._heard = name_broken, list[Step]()
+        self._substitute, self._gauge, self._on_step = substitute, gauge, on_step
+        self._names_broken, self._heard = names_broken, list[Step]()
         self._watched = stepped_in(place) if watches_plant and stepped is place else place
         self._watched_step, self._within = self._watched.step, list[dict[str, Any]]()
         self._is_resetting = self._has_begun = False
@@ -159,6 +176,8 @@ class Tap:
                 result = self._inner_reset(options=options)
         self._is_resetting = False
         self.redrawn.append(count)
+        if self._gauge:
+            self._gauge.start(self._stepped)
         return result
 
     def _step(self, action: Any) -> Any:
@@ -166,13 +185,20 @@ class Tap:
             return self._inner_step(action)
         proposed = np.array(action)[()]
         self._within.clear()
+        if self._substitute:
+            action = self._substitute()
+        passed = np.array(action) if self._substitute else proposed  # the plant may change its own
+        if self._gauge:
+            self._gauge.begin_step()
         try:
-            result = self._inner_step(self._substitute() if self._substitute else action)
+            result = self._inner_step(action)
         except ModelMismatchError as error:  # an alarm is a finding, and no reason to stop
             if error.transition is None:
                 raise
             result = error.transition
         transition = observation, reward, _, _, info = _five(result)
+        if self._gauge:
+            self._gauge.end_step(info["applied_action"] if self._is_filtered else passed)
         self._hear(proposed, observation, reward, info)
         return transition if self._stepped is self._place else result
 
@@ -195,10 +221,10 @@ class Tap:
             bool(info["is_success"]) if "is_success" in info else None,
         )
         if step.margin is None:
-            step.least_constraint = self._measure() if self._measure else None
+            step.least_constraint = self._gauge.least() if self._gauge else None
             step.checksum = _checksum(observation)
-        if self._name_broken and not step.outcome.get("cost", 0) <= 0:
-            step.verdict["broken_constraint"] = self._name_broken()
+        if self._gauge and self._names_broken and not step.outcome.get("cost", 0) <= 0:
+            step.verdict["broken_constraint"] = self._gauge.broken()
         self._heard.append(step)
         self.count, self.latest = self.count + 1, step
         self._announce()

@@ -7,13 +7,14 @@ import math
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from numba import types
 
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.barrier.check import authority_of, value_of
 from drcbf_gym.trusted.barrier.constraints import BarrierQP
-from drcbf_gym.trusted.model.system import input_limits
+from drcbf_gym.trusted.model.system import Equations, input_limits
 from drcbf_gym.trusted.native import jit
 from drcbf_gym.trusted.native.dense import copy
 from drcbf_gym.trusted.native.jit import entry_point
@@ -59,12 +60,17 @@ class Blame:
             tightest(session, z, proposals, actions, rows, found)
         return self._names.take(found)
 
-    def broken(self, z: Array) -> np.ndarray:
+    def broken(self, z: Array, points: Array | None = None) -> np.ndarray:
         """The constraints that are below 0 at each measured, extended state, or "".
 
-        All are named, since values in different units cannot be compared.
+        Those that read the input are taken at `points`, which has for each state a few rows of a
+        state and an input. All are named, since values in different units cannot be compared.
         """
-        is_broken, found = ~(self._constraints(z) >= 0), np.full(len(z), "", object)
+        values, found = self._constraints(z), np.full(len(z), "", object)
+        if points is not None:
+            at_points = self._input_constraints(points.reshape(-1, points.shape[2]))
+            values = np.hstack([values, at_points.reshape(*points.shape[:2], -1).min(axis=1)])
+        is_broken = ~(values >= 0)
         if is_broken.any():
             for k in np.flatnonzero(is_broken.any(axis=1) & np.isfinite(z).all(axis=1)):
                 found[k] = SEPARATOR.join(self._names[is_broken[k].nonzero()])
@@ -75,8 +81,20 @@ class Blame:
         equations, functions = self._safety.on_measured_states()
         return Program.of(functions, equations.x)
 
+    @cached_property
+    def _input_constraints(self) -> Program:
+        equations = Equations(self._safety.system.measured)
+        return Program.of(input_functions(self._safety, equations), equations.x, equations.u)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Blame, (self._safety,)
+
+
+def input_functions(safety: Filter, measured: Equations) -> list[ca.SX]:
+    """Each b that reads the input, as an expression of the measured system's x and u."""
+    observed = ca.SX(len(safety.system.extended.states) - measured.x.numel(), 1)
+    whole = ca.vertcat(measured.x, observed, measured.u)
+    return [b.symbolic(whole) for _, b in safety.input_constraints]
 
 
 @entry_point(jit.MATRIX_IN, jit.MATRIX_IN, jit.MATRIX_IN, jit.FLAGS, _INDICES, brief=True)

@@ -168,7 +168,7 @@ def _grid(through: Array, axes: list[int], spans: list[Array]) -> Array:
 
 def _is_broken(safety: Filter, states: Array) -> np.ndarray:
     values = [b.symbolic(states.T).full()[0] for _, b in safety.constraint_functions]
-    return ~np.all(np.greater_equal(values, 0), axis=0)
+    return ~np.all(np.reshape(values, (len(values), len(states))) >= 0, axis=0)
 
 
 def _regions(safety: Any, states: Array) -> np.ndarray:

@@ -24,6 +24,7 @@ from drcbf_gym.trusted.model.sets import RESERVE, magnitudes
 from drcbf_gym.trusted.model.system import input_limits
 from drcbf_gym.trusted.shield.shield import Loop
 from drcbf_gym.wrappers.copying import DETACHED, is_detached
+from drcbf_gym.wrappers.input_meter import InputMeter
 from drcbf_gym.wrappers.masks import Mask
 
 StateReader = Callable[[Any], Any]
@@ -64,6 +65,14 @@ class Binding:
     is_own_filter: bool
     void: str  # why no step can be guaranteed, or ""
     peers: tuple[Filter, ...] = ()
+    delay: int = 0  # the environment's, as far as that is known, and otherwise the filter's
+    detour: str = ""  # why an action may not reach the plant as it was passed on, or ""
+
+    def new_meter(self) -> InputMeter | None:
+        """None if no constraint reads the input, or if there is no telling what that is."""
+        if self.detour or not self.safety.input_constraints:
+            return None
+        return InputMeter(self.safety, self.action_map, self.delay)
 
 
 class Adapter:
@@ -73,11 +82,13 @@ class Adapter:
         redrawn_starts: How many starts the last reset rejected, for each environment of a batch.
             It is 0 once the listeners have heard of the episode's first step.
         mask: The action mask of the next step, if one was asked for.
+        meter: Follows the inputs, if a constraint reads them.
     """
 
     read_parameters: StateReader | None = None
     redrawn_starts: Any = 0
     mask: Mask | None = None
+    meter: InputMeter | None = None
 
     def __init__(
         self,
@@ -118,7 +129,7 @@ class Adapter:
             peers=binding.peers,
         )
         self.shield = Shield(binding.safety, dt=binding.step, on_alarm=on_alarm, loop=loop)
-        self._blame = Blame(binding.safety)
+        self._blame, self.meter = Blame(binding.safety), binding.new_meter()
 
     def as_state(self, value: Any) -> Array:
         """What `state=` gave or, without that, the filter's part of the task's state."""
@@ -161,10 +172,14 @@ class Adapter:
         return self._blame.binding(self.shield.session, z, proposals, actions, is_corrected)
 
     def broken_constraints(self, x: Array, values: Values) -> np.ndarray:
-        """Their names or "" for each environment, at the state in which a step has ended."""
+        """Their names or "" for each environment, for the step that has ended at the state x."""
+        z = self.extended(x, values)
+        return self._blame.broken(z, self.meter.points(z) if self.meter else None)
+
+    def extended(self, x: Array, values: Values) -> Array:
+        """A row for each environment: its state, and its parameters whatever their values."""
         system = self.binding.safety.system.measured
-        z = beside(system, x, values, system.parameters) if system.layout else x
-        return self._blame.broken(np.atleast_2d(z))
+        return np.atleast_2d(beside(system, x, values, system.parameters) if system.layout else x)
 
     def new_mask(self, x: Array, values: Values) -> Mask:
         """Ask the filter about each action at the state x, and hold it to that in the next step."""
@@ -205,6 +220,8 @@ class Adapter:
         """
         started, self.mask = True if mask is None else mask, None
         redrawn = np.zeros(np.shape(mask), np.int64)
+        if self.meter:
+            self.meter.reset(mask)
         for attempt in range(1, RESET_ATTEMPTS + 1):
             x, values = read(), self.parameters(env)
             unsafe = ~np.asarray(self.shield.reset(x, mask, values)) & (
@@ -305,11 +322,15 @@ def bind(
             f"env_dt is {env_dt} s, but this environment holds each action for {member.dt} s. "
             "Leave env_dt out."
         )
-    void = _why_too_coarse(safety, action_map) or wrong_order(member.wrappers, task is not None)
+    detour = wrong_order(member.wrappers, task is not None)
+    void = _why_too_coarse(safety, action_map) or detour
     void = void or _why_unlike(safety, task, has_state, member.wrappers)
     if member.is_detached if is_own_filter else is_detached(safety):
         void = void or DETACHED
-    return Binding(safety, action_map, step, _stripped(task), is_own_filter, void)
+    delay = _delay_of(safety, task, member.wrappers)
+    return Binding(
+        safety, action_map, step, _stripped(task), is_own_filter, void, (), delay, detour
+    )
 
 
 def rebound(binding: Binding, safety: Filter) -> Binding:
@@ -402,16 +423,18 @@ def _within_reach(safety: Filter, reachable: Bounds) -> Filter:
     return narrowed
 
 
+def _delay_of(safety: Filter, task: SafetyTask | None, wrappers: dict[str, str]) -> int:
+    if task is None or task.delay is None:
+        return safety.delay
+    # A wrapper of the user's own may add to the delay, and then only the monitor can tell.
+    may_add = bool(wrappers.keys() - _PLAIN_WRAPPERS)
+    return max(task.delay, safety.delay) if may_add else task.delay
+
+
 def _why_unlike(
     safety: Filter, task: SafetyTask | None, has_state: bool, wrappers: dict[str, str]
 ) -> str:
-    # A wrapper of the user's own may add to the delay, and then only the monitor can tell.
-    may_add = bool(wrappers.keys() - _PLAIN_WRAPPERS)
-    if (
-        task
-        and task.delay is not None
-        and (safety.delay < task.delay or (safety.delay > task.delay and not may_add))
-    ):
+    if task and safety.delay != _delay_of(safety, task, wrappers):
         return (
             f"the environment delays each action by {task.delay} steps, and the filter expects "
             f"{safety.delay}. Build the filter with delay={task.delay}"

@@ -69,6 +69,8 @@ class BatchAdapter(Adapter):
         binding = np.full(count, "", object)
         if corrections.any():
             binding = self.binding_constraints(x, values, proposals, u, corrections > 0)
+        if self.meter:
+            self.meter.record(self.extended(x, values), applied, active)
         shaped = applied.reshape(proposed.shape)
         return Decision(proposed, shaped, corrections, statuses, may_saturate, values, binding)
 

@@ -126,9 +126,10 @@ class Members:
             self._has_remote_checks = any(map_members(self._inner, partial(_start_check, method)))
         elif peers:
             self._own_filters = [None, *(each.safety for each in rest)]
-        voids = [each.void for each in (first, *rest)]
-        void = max(*voids, wrong_order(self.around(), first.task is not None))
-        return replace(first, void=void, peers=tuple(peers))
+        around = wrong_order(self.around(), first.task is not None)
+        void = max(around, *(each.void for each in (first, *rest)))
+        detour = max(around, *(each.detour for each in (first, *rest)))
+        return replace(first, void=void, detour=detour, peers=tuple(peers))
 
     def stale_snapshots(self, states: Callable[[], Array], is_reset: bool) -> Sequence[str]:
         """For each member, how its own functions differ from the filter's snapshot, or "".

@@ -109,6 +109,8 @@ class SingleAdapter(Adapter):
             binding = self.binding_constraints(x, values, u, result.action, _ONE_ROW)[0]
         if task and task.tube and env.render_mode:
             setattr(plant, task.tube, self.shield.tube)
+        if self.meter:
+            self.meter.record(self.extended(x, values), applied)
 
         observation, reward, terminated, truncated, info = _five_values(env.step(applied.copy()))
 
@@ -156,7 +158,7 @@ class DRCBFWrapper(Copyable, gym.ActionWrapper[Any, Any, Any], gym.utils.RecordC
     It adds these to each step's info: `guaranteed`, `status`, `proposed_action`, `applied_action`,
     `correction` (the distance between those two), `task_reward` (before the penalty), `alarm` (what
     the monitor found, or ""), `in_domain`, `binding_constraint` (the name of the one that caused a
-    correction, or "") and `broken_constraint` (of those that the step's end breaks, or ""). With a
+    correction, or "") and `broken_constraint` (of those that the step has broken, or ""). With a
     delay, `applied_action` is what was passed on, and `arrived_action` is the earlier one that
     reached the plant in this step.
 

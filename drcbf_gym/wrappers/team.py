@@ -67,6 +67,8 @@ class Team:
                 joined(self._system, self._states[k], self._values[k])
         adapter = self.adapter
         is_safe = adapter.shield.reset(adapter.states(), rows, adapter.parameters(self))
+        if adapter.meter:
+            adapter.meter.reset(rows)
         adapter.mask, self.is_running = None, self.is_running | rows
         return [self.agents[k] for k in np.flatnonzero(rows & ~is_safe).tolist()]
 

@@ -34,8 +34,13 @@ class Simulated(gym.Env):
         )
         self._count = system.substeps if system.step else SUBSTEPS
         self._advance = (rate if system.step else ca.simpleRK(rate, 2, 4)).mapaccum(self._count)
-        values = ca.vertcat(*(b.symbolic(x) for _, b in safety.constraint_functions))
-        self._least = ca.Function("least", [x], [ca.mmin(values)])
+        # Of one substep. A constraint on the input holds at its start, and in continuous time at
+        # its end too.
+        start, u = ca.SX.sym("start", x.numel()), equations.u
+        values = [b.symbolic(x) for _, b in safety.constraint_functions]
+        for state in [start] if system.step else [start, x]:
+            values += [b.symbolic(ca.vertcat(state, u)) for _, b in safety.input_constraints]
+        self._least = ca.Function("least", [start, x, u], [ca.mmin(ca.vertcat(*values))])
 
     def safety_task(self):
         channels = {"gust": Channel(self._drive)} if self._safety.system.disturbances else {}
@@ -88,10 +93,10 @@ class Simulated(gym.Env):
         signals = np.hstack([np.tile(u, (self._count, 1)), d]).T
         whole = np.hstack([self.state, self.hidden, *self.parameters.values()])
         path = self._advance(whole, signals, *[self.dt / SUBSTEPS] * (not system.step))
-        self.state, margin = (
-            path.full()[: len(self.state), -1],
-            float(self._least(path).full().min()),
-        )
+        ends = path.full()
+        starts = np.column_stack([whole, ends[:, :-1]])
+        margin = float(self._least(starts, path, u).full().min())
+        self.state = ends[: len(self.state), -1]
         self._steps += 1
         info = {"margin": margin, "cost": float(not margin >= 0)}
         self._measure(self._error)
