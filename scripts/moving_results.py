@@ -4,7 +4,6 @@ Each result is stored in `--out` as it comes, so a stopped run resumes.
 """
 
 import argparse
-import json
 import os
 import sys
 import time
@@ -14,8 +13,8 @@ from pathlib import Path
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
-from drcbf_gym.storage import replacing
 from scripts.testbed.encounters import cross_hall, example, swap_places, total, work_beside_hand
+from scripts.testbed.measurements import stored_in
 
 CHUNK = 10  # episodes
 TWIN_EPISODES = 20
@@ -53,19 +52,14 @@ def main():
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
-    def stored(key, *arguments):
-        if not (path := options.out / f"{key}.json").exists():
-            content = json.dumps(measure(*arguments)).encode()
-            with replacing(path) as file:
-                file.write(content)
-        return json.loads(path.read_bytes())
-
     for name in options.only:
         for case, play, episodes in CASES[name]:
             for side, count in ("filtered", episodes), ("plain", min(episodes, TWIN_EPISODES)):
                 chunks = [
-                    stored(
+                    stored_in(
+                        options.out,
                         f"{name}-{case}-{side}-{first}",
+                        measure,
                         *(name, play, range(first, first + CHUNK), side == "filtered"),
                     )
                     for first in range(0, count, CHUNK)

@@ -4,19 +4,21 @@ Each result is stored in `--out` as it comes, so a stopped run resumes.
 """
 
 import argparse
-import json
 import os
+import sys
 import time
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 import gymnasium as gym
 
 from drcbf_gym import certify
 from drcbf_gym.evaluation import evaluate
-from drcbf_gym.storage import replacing
 from drcbf_gym.wrappers import DRCBFWrapper
+from scripts.testbed.measurements import stored_in
 
 POINT, ROTORS = "DRCBF/UAVPoint-v0", "DRCBF/Quadrotor-v0"
 DRONES = {
@@ -78,13 +80,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=DRONES, default=list(DRONES))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-
-    def stored(key, measure, *arguments):
-        if not (path := options.out / f"{key}.json").exists():
-            content = json.dumps(measure(*arguments)).encode()
-            with replacing(path) as file:
-                file.write(content)
-        return json.loads(path.read_bytes())
+    stored = partial(stored_in, options.out)
 
     for name in options.only:
         print(name, "pilot:", stored(f"{name}-pilot", pilot, name), flush=True)

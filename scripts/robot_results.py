@@ -4,13 +4,12 @@ Each result is stored in `--out` as it comes, so a stopped run resumes.
 """
 
 import argparse
-import json
 import os
 import runpy
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -22,6 +21,7 @@ import numpy as np
 from drcbf_gym import certify
 from drcbf_gym.storage import replacing
 from drcbf_gym.wrappers import DRCBFWrapper, SafetyWarning
+from scripts.testbed.measurements import stored_in
 from scripts.testbed.robots import FOLDER, IN_PYBULLET, NAMES, attack, load
 
 CHUNK, TWIN_STEPS, RESETS, TIMED_STEPS = 2500, 2500, 200, 500
@@ -138,13 +138,7 @@ def main():
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", SafetyWarning)  # each alarm is counted instead
-
-    def stored(key, measure, *arguments):
-        if not (path := options.out / f"{key}.json").exists():
-            content = json.dumps(measure(*arguments)).encode()
-            with replacing(path) as file:
-                file.write(content)
-        return json.loads(path.read_bytes())
+    stored = partial(stored_in, options.out)
 
     def attacked(name, steps, seed, is_filtered):
         return attack(example(name), steps, seed, is_filtered)

@@ -6,16 +6,19 @@ Each result is stored in `--out` as it comes, so a stopped run resumes.
 import argparse
 import json
 import os
+import sys
 import time
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 import gymnasium as gym
 import numpy as np
 
 from drcbf_gym.agents import load_run, train_seeds
 from drcbf_gym.evaluation import evaluate
+from scripts.testbed.measurements import stored_in
 
 PLAIN, SAFE = "DRCBF/Quadrotor-v0", "DRCBF/SafeQuadrotor-v0"
 COUNTS = "steps", "violations", "steps_not_guaranteed", "alarms", "episodes", "violating_episodes"
@@ -95,10 +98,9 @@ def main():
     options.out.mkdir(parents=True, exist_ok=True)
 
     def stored(name, measure, *arguments):
-        if not (path := options.out / f"{name}.json").exists():
-            path.write_text(json.dumps(measure(*arguments)))
-        print(name, path.read_text(), flush=True)
-        return json.loads(path.read_text())
+        found = stored_in(options.out, name, measure, *arguments)
+        print(name, json.dumps(found), flush=True)
+        return found
 
     if "pilot" in options.only:
         stored("wall", wall)
