@@ -58,7 +58,7 @@ class Blame:
         _blame_limits()(self._limits, proposals, actions, rows, found)
         if tightest := getattr(self._safety, "find_tightest", None):
             tightest(session, z, proposals, actions, rows, found)
-        return self._names.take(found)
+        return self._names[found]
 
     def broken(self, z: Array, points: Array | None = None) -> np.ndarray:
         """The constraints that are below 0 at each measured, extended state, or "".
@@ -115,7 +115,8 @@ def tightest_in_qp(
     qp: BarrierQP, z: Array, proposals: Array, actions: Array, rows: np.ndarray, found: np.ndarray
 ) -> None:
     """Write the barrier whose constraint has the least slack at the action, for its authority."""
-    _least_slack()(qp.constants, qp.quick(z), proposals, actions, rows, found)
+    values = qp.quick(z[0])[None] if len(z) == 1 else qp.quick(z)  # the first takes half as long
+    _least_slack()(qp.constants, values, proposals, actions, rows, found)
 
 
 @entry_point(

@@ -165,10 +165,9 @@ class Adapter:
         self, x: Array, values: Values, proposals: Array, actions: Array, is_corrected: np.ndarray
     ) -> np.ndarray:
         """A name or "" for each environment. Call it before the step is checked."""
-        shape, z = (len(is_corrected), -1), self.shield.filter_state(x, values)
-        z = np.asarray(z, np.float64, "C").reshape(shape)
-        proposals = np.asarray(proposals, np.float64, "C").reshape(shape)
-        actions = np.asarray(actions, np.float64, "C").reshape(shape)
+        z = np.array(self.shield.filter_state(x, values), np.float64, order="C", ndmin=2)
+        proposals = np.array(proposals, np.float64, order="C", ndmin=2)
+        actions = np.array(actions, np.float64, order="C", ndmin=2)
         return self._blame.binding(self.shield.session, z, proposals, actions, is_corrected)
 
     def broken_constraints(self, x: Array, values: Values) -> np.ndarray:
