@@ -30,6 +30,7 @@ from drcbf_gym.wrappers import DRCBFWrapper  # noqa: E402
 from scripts.testbed.simulated import Simulated  # noqa: E402
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+EXAMPLES.remove("aircraft")  # which orbit_results.py measures
 # For the plants whose constraints are a box: its half-widths, and the input at rest.
 BOXES = {
     "inverted_pendulum": ([0.95, 0.2, np.inf, np.inf], [0]),

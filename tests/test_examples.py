@@ -12,6 +12,7 @@ from scripts.testbed.simulated import Simulated
 
 FOLDER = Path(__file__).parents[1] / "examples"
 POLICIES = {
+    "aircraft": lambda x: np.float32([0, 0]),
     "cart_pole": lambda x: 1,
     "inverted_pendulum": lambda x: np.float32([3]),
     "mountain_car": lambda x: np.float32([1 if x[1] > 0 and x[0] < -0.1 else -1]),
@@ -19,7 +20,7 @@ POLICIES = {
     "reacher": lambda x: np.float32([1, 1]),
     "unicycle": lambda x: np.float32([1, 0]),
 }
-SLOW = "planar_quadrotor", "reacher"
+SLOW = "aircraft", "planar_quadrotor", "reacher"
 
 
 def test_every_example_is_tried():
@@ -36,7 +37,8 @@ def test_an_example_is_safe_and_its_twin_is_not(name, capsys):
     assert "Every step was guaranteed: True" in printed and "False" not in printed
     assert certify(safety).machine_checked
     size = len(safety.system.states)
-    env = names.get("env") or DRCBFWrapper(Simulated(safety, Bounds([0] * size, [0.1] * size)))
+    starts = names.get("starts", Bounds([0] * size, [0.1] * size))
+    env = names.get("env") or DRCBFWrapper(Simulated(safety, starts))
     state = names.get("state", lambda env: env.unwrapped.state)
 
     def least(stepper):
