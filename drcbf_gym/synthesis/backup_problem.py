@@ -13,8 +13,9 @@ from drcbf_gym.solvers.probes import bound_at_rest
 from drcbf_gym.synthesis.libraries import scipy
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.expressions.tracing import Traced
+from drcbf_gym.trusted.model.parameters import is_on_input
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import Equations, System, is_on_input
+from drcbf_gym.trusted.model.system import Equations, System
 from drcbf_gym.trusted.tube.model import limits_of
 
 _STATES = 256
@@ -91,7 +92,7 @@ class BackupProblem:
 
     @cached_property
     def on_state(self) -> list[Traced]:
-        return [b for b in self.constraints.values() if not is_on_input(b, self.system)]
+        return [b for b in self.constraints.values() if not is_on_input(b)]
 
     def values(self, states: Array) -> Array:
         """Each b(x), at extended states or at plain ones with the typical parameters."""

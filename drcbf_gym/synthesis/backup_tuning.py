@@ -20,6 +20,7 @@ from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import DesignError
 from drcbf_gym.trusted.model.estimate import idle_input
 from drcbf_gym.trusted.model.parameters import call_at
+from drcbf_gym.trusted.native.work import work_done
 
 _FEW = 16  # states
 _REDUCTION = 0.003
@@ -66,9 +67,15 @@ class Tuner:
         self._report("finding where the plant can rest")
         try:
             self.problem, tuning = rest_points(self.problem)
-        except DesignError:
+        except DesignError as error:
             self._report("finding an orbit")
-            found = self._best_orbit(orbits(self.problem, part_of(deadline, 0.25)), deadline)
+            end = part_of(deadline, 0.6)
+            found = self._best_orbit(orbits(self.problem, end), deadline)
+            if self.ending is None and work_done() > end:
+                raise DesignError(
+                    f"{error} The search for an orbit ran out of its budget, so a larger "
+                    "time_limit may find one."
+                ) from None
             if self.ending is None:
                 raise
             return found

@@ -24,11 +24,11 @@ from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
 from drcbf_gym.trusted.model.limits import check_size
+from drcbf_gym.trusted.model.parameters import is_on_input
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import (
     StateFunction,
     System,
-    is_on_input,
     traced_constraint,
     unkept,
 )
@@ -90,7 +90,7 @@ def design(
     noise, delay = checked_noise(noise, len(system.states)), checked_delay(delay)
     table = None if actions is None else checked_actions(actions, system)
     is_plain = not (noise or delay or system.has_inexact_parameters) and table is None
-    is_plain &= not any(is_on_input(b, system) for b in named.values())
+    is_plain &= not any(is_on_input(b) for b in named.values())
     if is_plain and (safety := velocity_filter(system, named, dt, starts)):
         return safety
     report = Report("design", time_limit, progress)
@@ -165,4 +165,4 @@ def _named(constraints: Constraints, system: System) -> dict[str, Traced]:
         while name in named:
             name = f"the model's {name}"
         named[name] = b
-    return dict(sorted(named.items(), key=lambda pair: is_on_input(pair[1], system)))
+    return dict(sorted(named.items(), key=lambda pair: is_on_input(pair[1])))

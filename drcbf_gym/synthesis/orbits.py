@@ -5,7 +5,7 @@ number of steps. For each such period, Newton's method closes some laps. The mos
 are then moved to where they have the most room.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +25,8 @@ from drcbf_gym.trusted.tube.model import MOST_STEPS
 _PERIODS = np.unique(np.geomspace(4, MOST_STEPS, 60).round()).astype(int).tolist()
 _SEEDS, _MOVED, _EVALUATIONS = 48, 3, 25
 _LEAST_ROOM, _MORE_ROOM = 0.15, 0.1  # of each scale, for an orbit to be worth trying
-_NO_ROOM = 1e-6  # what rounding leaves to an equilibrium on a constraint's edge
+_NO_ROOM = 1e-6  # what rounding leaves on a constraint's edge
+_LEAST_WAY = 1e-4  # of a state's scale, on one lap
 _DISTINCT = 0.3  # of an input's scale, between the steady inputs of two orbits
 _CLOSING_WEIGHT, _STEEPNESS = 10.0, 3.0
 
@@ -36,19 +37,18 @@ def orbits(problem: BackupProblem, deadline: float) -> Iterator[Tuning]:
     A short orbit is quick to verify and fits anywhere, but leaves little input for the feedback.
     """
     programs = PlannerModel(problem.draft.bounds, 2)
-    needed, cramped, most = _LEAST_ROOM, None, 0.0
+    needed, cramped, most, nearest = _LEAST_ROOM, None, 0.0, list[Array]()
     for period in _PERIODS if len(problem.states) else ():
         if work_done() > deadline:
             break
-        rows, room = _Laps(problem, programs, period).best()
+        rows, room, nearest = _Laps(problem, programs, period).best(nearest)
         if room > most:
             tuning, most = replace(with_scales(problem, rows), period=period), room
             if room < needed:
                 cramped = tuning if needed == _LEAST_ROOM else None
                 continue
-            needed, cramped, paused = room + _MORE_ROOM, None, work_done()
+            needed, cramped = room + _MORE_ROOM, None
             yield tuning
-            deadline += work_done() - paused
     if cramped:
         yield cramped
 
@@ -65,20 +65,26 @@ class _Laps:
         typical = np.abs(np.nan_to_num(problem.values_with_inputs(self._seeds))).mean(axis=0)
         self._sizes = np.where(typical > 0, typical, 1)
 
-    def best(self) -> tuple[Array, float]:
-        """Orbits with distinct inputs, and the room of the first, which has the most."""
-        rows = self._seeds[[find_rest()(self._tracking, row) for row in self._seeds]]
-        rows = rows[(input_room(self._problem, rows) > 0).all(axis=1)]
-        promising = self._distinct(sorted(rows, key=self._room, reverse=True))
-        moved = [row for row in map(self._moved, promising) if self._room(row) > _NO_ROOM]
-        moved = self._distinct(sorted(moved, key=self._room, reverse=True))
+    def best(self, earlier: list[Array]) -> tuple[Array, float, list[Array]]:
+        """Orbits with distinct inputs, and the room of the first, which has the most.
+
+        Also returns the nearest to having room, which are the `earlier` of the next period.
+        """
+        seeds = np.array([*earlier, *self._seeds])
+        is_closed = np.array([find_rest()(self._tracking, row) for row in seeds])
+        is_closed &= (input_room(self._problem, seeds) > 0).all(axis=1)
+        count = len(earlier)
+        promising = [*seeds[:count][is_closed[:count]], *self._distinct(seeds[count:][is_closed[count:]])]
+        moved = self._distinct(map(self._moved, promising))
         room = self._room(moved[0]) if moved else 0.0
         charge_for(self._model, self._programs, self._tracking.ilqr.counts)
-        return np.array([row for row in moved if self._room(row) > room / 2]), room
+        roomy = np.array([row for row in moved if self._room(row) > room / 2])
+        return roomy, room if room > _NO_ROOM else 0.0, moved
 
-    def _distinct(self, rows: list[Array]) -> list[Array]:
+    def _distinct(self, rows: Iterable[Array]) -> list[Array]:
+        """Those that have the most room first."""
         n, kept = self._model.n, list[Array]()
-        for row in rows:
+        for row in sorted(rows, key=self._room, reverse=True):
             gaps = [np.abs((row - other) / self._model.scale)[n:].max() for other in kept]
             kept += [row] if min(gaps, default=np.inf) > _DISTINCT else []
         return kept[:_MOVED]
@@ -108,7 +114,10 @@ class _Laps:
         )
 
     def _room(self, row: Array) -> float:
-        return float(np.nan_to_num(self._lap(row)[2], nan=-np.inf).min())
+        """The least slack. An equilibrium is no orbit, and has none."""
+        least = float(np.nan_to_num(self._lap(row)[2], nan=-np.inf).min())
+        way = np.ptp(self._tracking.ilqr.lap[:-1], axis=0) / self._model.scale
+        return least if way.max() > _LEAST_WAY else -np.inf
 
     def _lap(self, row: Array) -> tuple[Array, Array, Array, Array]:
         """The gap, and each constraint's and input limit's slack. All are scaled, with slopes."""

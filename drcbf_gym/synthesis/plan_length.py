@@ -11,6 +11,7 @@ import numpy as np
 
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
 from drcbf_gym.synthesis.libraries import scipy
+from drcbf_gym.synthesis.rehearsal import can_rehearse, mean_correction
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.model.parameters import call_at
 from drcbf_gym.trusted.native.work import work_done
@@ -22,6 +23,7 @@ COASTED = 0.25  # the share of a few states that must coast to rest
 _FEW, _MOST_HALVINGS = 0.15, 4  # if fewer are kept, the states that decide are drawn toward rest
 _GAIN, _RELATIVE_GAIN = 0.04, 0.1  # of the states, which a finer verifier must add
 _RETRIED = 64  # of the states that had no plan, on which a finer verifier is tried
+_LEAST_CORRECTION, _FEWER = 0.02, 0.7  # of an input's scale, and what a longer plan may leave
 _MIDDLING, _MOST_PIECES = 40, 6
 
 
@@ -68,6 +70,7 @@ class LengthSearch:
             best = self._shortest(finer.safety.tuning, delay, finer) or finer
         if not (best.kept or len(self._starts)):
             return None
+        best = self._lengthened_for_the_loop(best, delay)
         is_drawn = self._probes is not self._states
         return best.safety.tuning, _share(best.safety, self._states) if is_drawn else best.kept
 
@@ -117,6 +120,24 @@ class LengthSearch:
             return None
         held, kept = max(each[:2] for each in trials)
         return next(each for each in trials if each.held == held and each.kept >= kept - about)
+
+    def _lengthened_for_the_loop(self, best: Trial, delay: int) -> Trial:
+        """States with no plan may form a wall that is too thin for the samples to show, and that a
+        running loop cannot cross. One runs where a pendulum is about to fall."""
+        if not (self._has_time() and can_rehearse(best.safety)):
+            return best
+        starts = self._probes[_kept(best.safety, self._probes)]
+        corrections = mean_correction(best.safety, starts)
+        for steps in (each + delay for each in LENGTHS if each + delay > best.safety.tuning.steps):
+            if corrections < _LEAST_CORRECTION or not self._has_time():
+                break
+            tuning = replace(best.safety.tuning, steps=steps)
+            fewer = mean_correction(self._build(tuning), starts)
+            trial = self._try(tuning) if fewer < _FEWER * corrections else None
+            if not trial or trial.held < best.held or trial.kept < best.kept - ABOUT:
+                break
+            best, corrections = trial, fewer
+        return best
 
     def _draw_toward_rest(self, safety: BackupFilter) -> None:
         """In a domain that is mostly lost anyway, the few states that are kept decide nothing."""

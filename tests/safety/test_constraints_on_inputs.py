@@ -5,8 +5,20 @@ from functools import cache
 import numpy as np
 import pytest
 
-from drcbf_gym import BackupFilter, Bounds, Moving, Shield, Status, System, design, load_filter
+from drcbf_gym import (
+    BackupFilter,
+    Bounds,
+    Moving,
+    Shield,
+    Status,
+    System,
+    TracingError,
+    design,
+    load_filter,
+)
 from drcbf_gym.filters.backup_filter import Tuning
+from drcbf_gym.trusted.expressions.tracing import trace
+from drcbf_gym import Filter, FilterResult
 from scripts.testbed.tubes import runge_kutta
 from tests.safety.designs import WALLS, cart
 
@@ -100,3 +112,39 @@ def test_an_input_that_only_a_constraint_reads_is_not_free():
     safety = BackupFilter(system, WALLS | {"horn": lambda x, u: 0.5 - u[1]}, DT, tuning)
     action, _, guaranteed = safety([0, 0], [0, 1])
     assert guaranteed and 0.45 < action[1] <= 0.5
+
+
+@pytest.mark.parametrize(("watts", "is_broken"), [(3, False), (0.01, True)])
+def test_a_change_within_the_step_that_breaks_it_is_an_alarm(watts, is_broken, recwarn):
+    system = cart(parameters={"watts": Bounds([0.01], [4])})
+    shield = Shield(rebuilt(system, lambda x, u, p: p.watts[0] - abs(x[1] * u[0])))
+    assert shield.reset([0, 0.5], parameters={"watts": 4})
+    assert shield([0, 0.5], [1], parameters={"watts": 4}).status == Status.UNCHANGED
+    verdict = shield.check([0.02625, 0.55], parameters={"watts": watts})
+    assert ("breaks 'power'" in verdict.alarm) == is_broken != verdict.guaranteed
+
+
+@pytest.mark.parametrize("default", [None, 0.0, np.zeros(1), [1]])
+def test_a_default_for_u_is_refused_unless_it_is_a_bound_number(default):
+    with pytest.raises(TracingError, match="default for u"):
+        rebuilt(b=lambda x, u=default: 1 - x[1] * u[0])
+    assert not rebuilt(b=lambda x, u=3: u - x[1]).input_constraints
+
+
+def test_a_constraint_on_a_longer_state_is_not_taken_for_one_on_the_input():
+    with pytest.raises((TracingError, ValueError)):
+        rebuilt(b=trace(lambda x: 1 - x[2], 3, "b"))
+
+
+@pytest.mark.parametrize(("u", "is_allowed"), [(1.9, True), (2, False)])
+def test_the_monitor_refutes_a_filter_that_ignores_it(u, is_allowed, recwarn):
+    class Careless(Filter):
+        def __call__(self, x, u):
+            return FilterResult(np.array(u, float), Status.UNCHANGED, True)
+
+        def contains(self, x):
+            return True
+
+    shield, x = Shield(Careless(cart(), WALLS | {"power": power}, DT)), np.array([0, 0.51])
+    assert shield.reset(x) and shield(x, [u]).guaranteed
+    assert shield.check(x + DT * np.array([x[1] + DT * u / 2, u])).guaranteed == is_allowed

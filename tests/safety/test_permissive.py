@@ -67,6 +67,27 @@ def test_most_of_the_kernel_is_kept_and_nothing_beyond_it(name):
 
 def test_a_start_must_meet_a_constraint_that_no_step_can_break():
     assert designed("limit 8").contains([[0, 8], [0, 8.1]]).tolist() == [True, False]
+    assert designed("limit 8")([[0, 8], [0, 8.1]], [[0], [0]]).guaranteed.tolist() == [True, False]
+
+
+def test_the_models_own_validity_is_never_taken_for_granted():
+    def step(x, u):
+        return [x[0] + 0.1 * np.clip(x[1], -1, 1), np.clip(x[1] + 0.1 * u[0], -1, 1)]
+
+    valid = {"speed": lambda x: 1.01 - x[1]}
+    system = System(2, step=step, inputs=Bounds([-1], [1]), valid_where=valid)
+    tuning = Tuning(15, 32, 0, [1] * 5, [1] * 3, [[0, 0, 0]])
+    noise = Bounds([-1e-6] * 2, [1e-6] * 2)
+    safety = BackupFilter(system, valid | {"wall": lambda x: 2 - x[0]}, 0.1, tuning, noise=noise)
+    assert safety([[0, 0], [0, 30]], [[-1], [-1]]).guaranteed.tolist() == [True, False]
+
+
+def test_a_pendulum_may_fall_from_where_its_motor_could_still_hold_it():
+    plant, shield, x = PLANTS["no clipping"], Shield(designed("no clipping")), np.array([0.3, 0])
+    assert shield.reset(x)
+    for _ in range(15):
+        x = np.array(plant.step(x, shield(x, [0]).action))
+    assert x[0] > 1.5
 
 
 @pytest.mark.parametrize(("push", "limit", "is_unbreakable"), [(0.1, 8.2, 1), (0.1, 8.05, 0)])

@@ -38,11 +38,13 @@ class Traced:
         original: The function, for comparing the two later. A pickle leaves it out.
         is_detached: Whether a pickle has left out an original that read an environment.
         layout: The name and length of each parameter that follows the state in its argument.
+        inputs: For a constraint that reads the input, the length of that. It follows the rest.
         in_motion: For a constraint from `unless_at_rest`, the b that holds while the plant moves.
     """
 
     doubt, is_detached = "", False
     layout: Layout = ()
+    inputs = 0
     original: Callable[[Any], Any] | None = None
     in_motion: Traced | None = None
     _sources: tuple[Traced, ...] = ()  # the snapshots that the original calls
@@ -78,6 +80,7 @@ class Traced:
         operations, entries = portable.written(self.symbolic)
         about = {"name": self.__name__, "states": self.state_size, "shape": list(self.shape)}
         about |= {"parameters": list(map(list, self.layout))} if self.layout else {}
+        about |= {"inputs": self.inputs} if self.inputs else {}
         about |= {"in_motion": self.in_motion.written()} if self.in_motion else {}
         return about | {"doubt": self.doubt, "operations": operations, "entries": entries}
 
@@ -92,7 +95,7 @@ class Traced:
         rows = shape[0] if shape else 1
         function = portable.read(written["operations"], written["entries"], written["states"], rows)
         traced = Traced(function, shape, name)
-        traced.doubt = doubt
+        traced.doubt, traced.inputs = doubt, int(written.get("inputs", 0))
         traced.layout = tuple((str(name), int(n)) for name, n in written.get("parameters", ()))
         if inner := written.get("in_motion"):
             traced.in_motion = Traced.read(inner | {"states": written["states"], "shape": []})

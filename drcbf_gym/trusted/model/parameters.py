@@ -229,6 +229,22 @@ def reads_input(system: Declarations, function: Any, may_read_input: bool) -> bo
     return is_named and required_arguments(function) > 1
 
 
+def is_on_input(b: Any) -> bool:
+    """Whether a constraint is one on the state and the input together."""
+    if isinstance(b, Traced):
+        return b.inputs > 0
+    if [*_arguments(b)][1:2] != ["u"]:
+        return False
+    default = _arguments(b)["u"].default
+    # A number may be a loop's variable, bound as `u=u`. Zero more likely stands in for the input.
+    if default is not inspect.Parameter.empty and not (np.isscalar(default) and default):
+        raise TracingError(
+            "A constraint has a default for u, so it would never see the input. Remove the "
+            "default, or give that argument another name."
+        )
+    return default is inspect.Parameter.empty
+
+
 def required_arguments(function: Any) -> int:
     """How many positional arguments have no default."""
     found = _arguments(function).values()

@@ -21,6 +21,7 @@ from drcbf_gym.trusted.model.moving import Motions, motions_of
 from drcbf_gym.trusted.model.parameters import (
     declared,
     ends_of,
+    is_on_input,
     layout_of,
     readings_of,
     reads_input,
@@ -378,13 +379,16 @@ def traced_constraint(
     """A function of the extended state, and then of u if b takes that."""
     role = f"The function of {name!r}"
     parts = (b.b, b.speed) if isinstance(b, UnlessAtRest) else (b,)
-    if any(is_on_input(each, system) for each in parts):
+    if any(is_on_input(each) for each in parts):
         if isinstance(b, UnlessAtRest) or not may_read_input:
             raise DesignError(
                 f"{role} takes the input u, which a barrier, `valid_where` and `unless_at_rest` "
                 "cannot. Give it to `design` as a constraint of its own."
             )
+        if isinstance(b, Traced) and b.inputs != system.input_size:
+            raise ValueError(f"{role} was written for {b.inputs} inputs, not {system.input_size}.")
         traced = traced_on(system, b, role, system.input_size)
+        traced.inputs = system.input_size
     elif isinstance(b, UnlessAtRest):
         traced = b.traced_on(system, role)
     elif (traced := traced_on(system, b, role)) is not b and isinstance(b, Traced) and b.in_motion:
@@ -397,17 +401,12 @@ def traced_constraint(
     return traced
 
 
-def is_on_input(b: StateFunction, system: System) -> bool:
-    """Whether a constraint is one on the state and the input together."""
-    return reads_input(system, b, False)
-
-
 def unkept(system: System, constraints: Sequence[Traced]) -> dict[str, Traced]:
     """Those of the system's `valid_where` that are not among the constraints, under any name."""
     if not (needed := system.valid_where):
         return {}
     x = ca.SX.sym("x", len(system.extended.states))
-    on_state = [b for b in constraints if not is_on_input(b, system)]
+    on_state = [b for b in constraints if not is_on_input(b)]
     values = [b.symbolic(x) for b in (*needed.values(), *on_state)]
     nodes = lower(values, x, variables(x.numel()))
     kept = set(nodes[len(needed) :])

@@ -11,21 +11,20 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import positive
-from drcbf_gym.trusted.expressions.graph import Node, all_of, variables
+from drcbf_gym.trusted.expressions.graph import Node, all_of, constant, variables
 from drcbf_gym.trusted.expressions.intervals import enclose
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import Domain
 from drcbf_gym.trusted.model.estimate import Belief
 from drcbf_gym.trusted.model.moving import Moving
-from drcbf_gym.trusted.model.parameters import Values, call_at, joined
+from drcbf_gym.trusted.model.parameters import Values, call_at, is_on_input, joined
 from drcbf_gym.trusted.model.sets import Bounds
 from drcbf_gym.trusted.model.system import (
     Equations,
     StateFunction,
     System,
     check_kept,
-    is_on_input,
     traced_constraint,
 )
 from drcbf_gym.trusted.shield.certificate import Certificate
@@ -86,8 +85,8 @@ class Filter:
         pairs = constraints.items() if isinstance(constraints, Mapping) else constraints
         self._system, self._dt = system, None if dt is None else positive(dt, "dt")
         traced = [(name, traced_constraint(b, name, system, True)) for name, b in pairs]
-        self._input_constraints = tuple(each for each in traced if is_on_input(each[1], system))
-        self._constraint_functions = tuple(e for e in traced if not is_on_input(e[1], system))
+        self._input_constraints = tuple(each for each in traced if is_on_input(each[1]))
+        self._constraint_functions = tuple(e for e in traced if not is_on_input(e[1]))
         if pairs:  # a QP filter gives its own later
             check_kept(system, [b for _, b in self._constraint_functions])
 
@@ -205,6 +204,12 @@ class Filter:
         whole = ca.vertcat(equations.x, unmeasured)
         return equations, [b.symbolic(whole) for _, b in self._constraint_functions]
 
+    def input_values(self, z: list[Node], u: list[Node]) -> list[Node]:
+        """Each b that reads the input, at a measured extended state."""
+        unmeasured = [constant(0)] * (len(self._system.extended.states) - len(z))
+        both = ca.SX.sym("both", len(z + unmeasured + u))
+        return lower([b.symbolic(both) for _, b in self._input_constraints], both, z + unmeasured + u)
+
     def invariant(self) -> Invariant:
         """By default the constraints alone."""
         plant, (equations, functions) = self._system.measured, self.on_measured_states()
@@ -289,6 +294,8 @@ class Filter:
             listed.append(
                 f"The model is given by its step, so nothing is claimed between {samples}."
             )
+            if self._input_constraints:
+                listed.append("A constraint on the input holds where each update starts.")
         return (*listed, *self._own_assumptions())
 
     def _own_assumptions(self) -> list[str]:

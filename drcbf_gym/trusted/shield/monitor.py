@@ -20,7 +20,7 @@ from drcbf_gym.trusted.expressions.graph import (
     select,
     variables,
 )
-from drcbf_gym.trusted.expressions.intervals import Interval
+from drcbf_gym.trusted.expressions.intervals import Interval, enclose
 from drcbf_gym.trusted.model import motion
 from drcbf_gym.trusted.model.estimate import Belief
 from drcbf_gym.trusted.model.reach import Reach
@@ -33,7 +33,7 @@ from drcbf_gym.trusted.shield.filter import Filter
 _ROUNDING = 2.0**-22
 
 # The findings for one step, each 1 or 0.
-ALL_WELL, REACHABLE, INSIDE, IN_DOMAIN, UNSATURATED = range(5)
+ALL_WELL, REACHABLE, INSIDE, IN_DOMAIN, UNSATURATED, INPUT_ALLOWED = range(6)
 
 
 class Monitor:
@@ -106,6 +106,9 @@ class Monitor:
         reachable = all_of(1 - (each > 0) > 0 for each in excess)  # NaN: the box has no bound
         unsaturated = _within(reach.during, None if may_saturate else saturation)
         findings = [reachable, invariant.may_hold, invariant.in_domain, unsaturated]
+        box_of_step = dict(zip(before + u, [*belief.around(before), *inputs], strict=True))
+        on_input = enclose(safety.input_values(before, u), box_of_step)
+        findings.append(all_of(1 - (b.high < 0) for b in on_input))
         programs = [
             Program([*before, *u, *after, *box], outputs)
             for outputs in ([all_of(findings), *findings], excess)

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.expressions.graph import variables
-from drcbf_gym.trusted.expressions.intervals import enclose
+from drcbf_gym.trusted.expressions.intervals import Interval, enclose
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.model.estimate import Belief
 from drcbf_gym.trusted.model.moving import compare_rows
@@ -78,9 +79,10 @@ class ParameterCheck:
         self._tracked[rows], self._elapsed[rows] = tracked[rows], self._dt or 0.0
         return within, alarm
 
-    def after_step(self, z: Array, rows: Any, is_promised: Any) -> tuple[Array, Any]:
+    def after_step(self, z: Array, rows: Any, is_promised: Any, u: Array) -> tuple[Array, Any]:
         """The state by which to judge the step, in which only what is `Moving` has moved, and the
-        alarm for a motion that is not as declared or a change that has broken a constraint."""
+        alarm for a motion that is not as declared or a change that has broken a constraint. The
+        input u is the one that reached the plant."""
         known, rows = self._known(z), self._mask(rows)
         alarm, _ = self._broken_motions(known, rows)
         self._seen[rows], judged = known[rows], z.copy()
@@ -88,8 +90,8 @@ class ParameterCheck:
             np.atleast_2d(judged)[:, self._first :][has_changed] = self._used[has_changed]
             found = np.full(len(known), "", object)
             for k in np.flatnonzero(has_changed.any(axis=1) & rows & is_promised):
-                ends = np.atleast_2d(judged)[k], np.atleast_2d(z)[k]
-                found[k] = self._broken_constraint(*ends, has_changed[k])
+                ends = (np.atleast_2d(np.hstack([each, u]))[k] for each in (judged, z))
+                found[k] = self._broken_constraint(has_changed[k], *ends)
             alarm = either(alarm, self._alarm(found))
         return judged, alarm
 
@@ -122,26 +124,30 @@ class ParameterCheck:
             )
         return self._alarm(found), tracked
 
-    def _broken_constraint(self, old: Array, new: Array, has_changed: np.ndarray) -> str:
+    def _broken_constraint(self, has_changed: np.ndarray, old: Array, new: Array) -> str:
         before, after = self._lower_bounds(old), self._lower_bounds(new)
         verb = "breaks" if self._belief.is_exact else "may break"
-        for c in np.flatnonzero(~(after >= 0) & (after != before)):
+        constraints = self._safety.constraint_functions + self._safety.input_constraints
+        # An input need not suit the state in which its step ends.
+        counts = (np.arange(len(after)) < len(self._safety.constraint_functions)) | (after < before)
+        for c in np.flatnonzero(~(after >= 0) & (after != before) & (counts | np.isnan(after))):
             changed = dict.fromkeys(n.split("[")[0] for n in np.compress(has_changed, self._names))
             return (
                 f"the parameter {' and '.join(changed)} changed within the step, and its new value "
-                f"{verb} {self._safety.constraint_functions[c][0]!r} (if it moves, {_USE_MOVING})"
+                f"{verb} {constraints[c][0]!r} (if it moves, {_USE_MOVING})"
             )
         return ""
 
     @cached_property
     def _lower_bounds(self) -> Program:
-        """On each b, over the true states that a measured one allows."""
+        """On each b, over the true states that a measured one allows. The input follows that."""
         equations, functions = self._safety.on_measured_states()
-        z, belief = variables(equations.x.numel()), self._belief
-        values = lower(functions, equations.x, z)
+        z, u, belief = variables(equations.x.numel()), variables(equations.u.numel()), self._belief
+        values = lower(functions, equations.x, z) + self._safety.input_values(z, u)
         if not belief.is_exact:
-            values = [b.low for b in enclose(values, dict(zip(z, belief.around(z), strict=True)))]
-        return Program(z, values)
+            box = dict(zip(z + u, [*belief.around(z), *map(Interval.of, u)], strict=True))
+            values = [b.low for b in enclose(values, box)]
+        return Program(z + u, values)
 
     def _known(self, z: Array) -> Array:
         return np.array(z[..., self._first :], ndmin=2)

@@ -17,6 +17,7 @@ from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.shield.monitor import (
     ALL_WELL,
     IN_DOMAIN,
+    INPUT_ALLOWED,
     INSIDE,
     REACHABLE,
     UNSATURATED,
@@ -34,7 +35,7 @@ _CHECK_MODEL = (
 )
 _CHECK_PARAMETERS = "Check the parameter's declaration, and the step's length."
 _PIECES_FOR_EXACT_PLANTS = 8
-_NO_FINDINGS = np.ones(5)
+_NO_FINDINGS = np.ones(6)
 
 
 class Verdict(NamedTuple):
@@ -134,7 +135,10 @@ class Shield:
 
     @property
     def tube(self) -> Array | None:
-        """Boxes that contain the state under the stored plan, of shape (steps, 2, states)."""
+        """Boxes that contain the state under the stored plan, of shape (steps, 2, states).
+
+        An angle lies in them up to whole turns.
+        """
         return self._session.tube if self._session else None
 
     def reset(self, x: ArrayLike, mask: ArrayLike | None = None, parameters: Values = None) -> Any:
@@ -231,7 +235,9 @@ class Shield:
         if parameters is not None or self._has_motion:
             x = beside(self._plant, x, parameters, self._plant.parameters)
             if self._parameter_check:
-                x, late_alarm = self._parameter_check.after_step(x, ended, promise)
+                x, late_alarm = self._parameter_check.after_step(
+                    x, ended, promise, step[..., size:-size]
+                )
                 unexpected = either(unexpected, late_alarm)
         elif self._has_parameters:
             x = np.concatenate([x, step[..., x.shape[-1] : size]], axis=-1)
@@ -350,6 +356,8 @@ class Shield:
         elif guaranteed and not findings[INSIDE]:
             names = call_at(self.safety_filter.broken_at, after)
             alarm = f"the state left the safe set of {', '.join(names)}"
+        elif guaranteed and not findings[INPUT_ALLOWED]:
+            alarm = "the input broke a constraint on the state and the input"
         alarm = alarm or reported or ""
         if guaranteed and not alarm and not cost <= 0:
             guaranteed = False

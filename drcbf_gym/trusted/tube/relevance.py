@@ -44,13 +44,14 @@ def without_wrapping(x: ca.SX, after: ca.SX, others: ca.SX) -> tuple[ca.SX, np.n
 def unbreakable(system: System, equations: Equations, constraints: ca.SX) -> np.ndarray:
     """For each constraint, whether it holds after a step from any state at all, under any input.
 
-    A simulator that clips a speed keeps a limit on that speed in this way.
+    A simulator that clips a speed keeps a limit on that speed in this way. A model that is
+    valid only in some region says nothing of a step from just anywhere.
     """
     n, count = len(system.states), constraints.numel()
     operations = ca.Function("step", [equations.x, equations.u], [equations.rate])
     clips = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO, ca.OP_TANH}
     used = map(operations.instruction_id, range(operations.n_instructions()))
-    if not system.step or clips.isdisjoint(used):  # which only saves time
+    if not system.step or system.valid_where or clips.isdisjoint(used):  # the last saves time
         return np.zeros(count, bool)
     limits, z = input_limits(system), variables(equations.x.numel())
     cast = RESERVE * magnitudes(limits)

@@ -54,6 +54,8 @@ class PlanSession(Session):
         super().__init__(batch_shape)
         self._safety, self._planner, model = safety, planner, safety.model
         count = math.prod(batch_shape)
+        pairs = zip(safety.constraint_functions, safety.bounds.is_unbreakable, strict=True)
+        self._unbreakable = [b for (_, b), is_unbreakable in pairs if is_unbreakable]
         self._loops = new_loops(model, count)
         self._idle = np.clip(0.0, safety.limits.low, safety.limits.high)
         for loop in self._loops.rows:
@@ -93,10 +95,7 @@ class PlanSession(Session):
             loop.parameters[model.uncertain :][: model.known] = z[k, model.first_known :]
         self._planner.start(model, self._loops, mask)
         is_proved = np.array([loop.is_proved for loop in loops], bool)
-        # No tube looks at these, since they hold after any step. A start must still meet them.
-        for c in np.flatnonzero(self._safety.bounds.is_unbreakable) if len(z) else ():
-            b = self._safety.constraint_functions[c][1].symbolic(z.T).full()[0]
-            is_proved &= ~mask | (b >= 0)
+        is_proved &= ~mask | self._meets_unbreakable(z)
         return is_proved if self.batch_shape else bool(is_proved[0])
 
     def decide(self, state: Array, proposal: Any, mask: Any = None) -> FilterResult:
@@ -106,6 +105,8 @@ class PlanSession(Session):
         rules.begin_step()(model, loops, z, mask)
         is_corrected = self._planner.improve(loops, u, mask, actions)
         rules.end_step()(model, loops, u, mask, is_corrected, actions, outcomes, self._arrived)
+        if self._unbreakable and not self._safety.noise:  # or else a reading could break one
+            outcomes[mask & ~self._meets_unbreakable(z)] = OUTSIDE
         is_sound = not self._safety.caveat
         if self.batch_shape:
             return FilterResult(
@@ -119,6 +120,13 @@ class PlanSession(Session):
         if not rules.observe()(self._safety.model, self._loops, z, mask, self._has_left):
             return ""
         return np.where(self._has_left, LEFT_THE_TUBE, "") if self.batch_shape else LEFT_THE_TUBE
+
+    def _meets_unbreakable(self, z: Array) -> np.ndarray:
+        """No tube looks at these, since they hold after any step. A start may still break one."""
+        meets = np.ones(len(z), bool)
+        for b in self._unbreakable if len(z) else ():
+            meets &= b.symbolic(z.T).full()[0] >= 0
+        return meets
 
     def forget(self, mask: Any = None) -> None:
         for k in np.flatnonzero(mask_for(self.batch_shape, mask)).tolist():
