@@ -14,13 +14,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
-from scripts.testbed.measurements import stored_in
 
 from drcbf_gym import certify, design
 from drcbf_gym.evaluation import evaluate
 from drcbf_gym.trusted.native.jit import working_time
 from drcbf_gym.wrappers import DRCBFWrapper
 from scripts.testbed.cruising import aircraft, car_in_lane, car_on_ring
+from scripts.testbed.measurements import stored_in
 from scripts.testbed.plants import draw
 from scripts.testbed.simulated import Simulated
 
@@ -79,7 +79,7 @@ def main():
     parser.add_argument("--only", nargs="*", choices=PLANTS, default=list(PLANTS))
     parser.add_argument("--steps", type=int, default=100_000, help="of the adversary, on each")
     options = parser.parse_args()
-    kept = stored_in(options.out)
+    kept = partial(stored_in, options.out)
     for name in options.only:
         print(name, kept(name, about, name), flush=True)
         if name in ("circle", "square"):

@@ -81,6 +81,7 @@ class Tuning:
             orbit, each of `rests` is a state on one, and the steady input that drives it.
         constraint_order: As `order`, for the constraints on the state. With 0, few are bounded
             through their compiled gradients, and many by Taylor models of order 1.
+        allowed: The share of the domain that meets the constraints.
     """
 
     steps: int
@@ -101,6 +102,7 @@ class Tuning:
     typical_parameters: Any = None
     period: int = 1
     constraint_order: int = 0
+    allowed: float = 1.0
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(tuning_fields(fields))
@@ -288,10 +290,14 @@ class BackupFilter(Filter):
     def __repr__(self) -> str:
         names = [*map(repr, self.constraints)]
         names[_NAMED:] = [f"and {len(names) - _NAMED} more"] * (len(names) > _NAMED)
-        orbit = f" and then an orbit of {self._tuning.period}" * (self._tuning.period > 1)
+        tuning = self._tuning
+        orbit = f" and then an orbit of {tuning.period}" * (tuning.period > 1)
+        share = f"{tuning.kept:.0%} of the domain"
+        if 0 < tuning.allowed < 0.5:  # as under many speed limits, where the first says little
+            share += f" ({tuning.kept / tuning.allowed:.0%} of its states that meet them)"
         return (
-            f"<a backup plan of {self._tuning.steps} steps of {self.dt:g} s{orbit}, which keeps "
-            f"{', '.join(names)} from {self._tuning.kept:.0%} of the domain"
+            f"<a backup plan of {tuning.steps} steps of {self.dt:g} s{orbit}, which keeps "
+            f"{', '.join(names)} from {share}"
             + (">" if self._horizon is None else f", for {self._horizon:,} steps>")
         )
 

@@ -55,7 +55,7 @@ DEFAULTS |= dict.fromkeys(
     ("dynamics", "step", "parameters", "uncertain", "noise", "input_axes", "trim")
 )
 DEFAULTS |= dict.fromkeys(("valid_where", "typical_parameters"))
-DEFAULTS |= {"period": 1, "constraint_order": 0}
+DEFAULTS |= {"period": 1, "constraint_order": 0, "allowed": 1.0}
 
 
 def save_filter(safety: Filter, path: str | os.PathLike[str]) -> None:

@@ -12,7 +12,7 @@ from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.native.dense import assign, copy, diagonal
 from drcbf_gym.trusted.native.jit import inner
 from drcbf_gym.trusted.tube.loop import PlanLoop
-from drcbf_gym.trusted.tube.model import lifted
+from drcbf_gym.trusted.tube.model import CompiledModel, lifted
 
 _NO_REFUGE = 1e6  # what that adds to a rest point's squared distance
 _KNOWN_RESTS = 3
@@ -56,8 +56,7 @@ def start_at_rest(search: Search, x: Array, is_local: bool) -> None:
     nearest, least, room = search.rests[0], math.inf, search.usual_tightening[model.steps]
     for known in search.rests:
         distance = 0.0 if refuge.is_refuge(ilqr, known, room) else _NO_REFUGE
-        for i in range(model.n):
-            distance += ((lifted(model, i, known[i], x[i]) - x[i]) / model.scale[i]) ** 2
+        distance += _squared_distance(model, known, x)
         if distance < least:
             nearest, least = known, distance
     copy(nearest, rest)
@@ -122,17 +121,32 @@ def _brake_with_saturation(search: Search, x: Array, rest: Array, has_target: bo
             elif k == model.delay and has_target:
                 row[n + j] = search.target[j]
         run_stage(ilqr, k, row, ilqr.values, False)
-    distance = 0.0
-    for i in range(n):
-        distance += (offset[i] / model.scale[i]) ** 2
-    return distance
+    return _squared_distance(model, rest, search.candidate.reference[model.steps])
 
 
 @inner
-def start_in_orbit(search: Search, x: Array, known: int) -> None:
-    """The candidate holds the steady input of one of the known orbits, from x on."""
-    rest = search.rest
+def start_in_orbit(search: Search, x: Array, known: int, is_local: bool) -> None:
+    """The candidate holds a known orbit's input: from x on, or from that orbit's nearest row."""
+    model, ilqr, rest, least = search.model, search.ilqr, search.rest, math.inf
     copy(search.rests[known], rest)
-    copy(x[: search.model.n], rest)
+    if is_local:
+        copy(x[: model.n], rest)
+    else:
+        run_stage(ilqr, model.steps, rest, ilqr.stages[model.steps], True)
+        for row in ilqr.lap[: model.period]:
+            distance = _squared_distance(model, row, x)
+            if distance < least:
+                least = distance
+                for i in range(model.n):
+                    rest[i] = lifted(model, i, row[i], x[i])
     stay_on(search, rest)
-    lqr.backward_pass(search.ilqr, search.candidate, search.target, 0.0)
+    lqr.backward_pass(ilqr, search.candidate, search.target, 0.0)
+
+
+@inner
+def _squared_distance(model: CompiledModel, row: Array, x: Array) -> float:
+    """Between two states, each over its scale."""
+    distance = 0.0
+    for i in range(model.n):
+        distance += ((lifted(model, i, row[i], x[i]) - x[i]) / model.scale[i]) ** 2
+    return distance

@@ -184,10 +184,11 @@ def _regain_plan(search: Search, loop: PlanLoop, draft: Draft) -> None:
         resume_draft(search, loop, draft)
         _optimise(search, loop, draft, 0.0, _COLD, True)
     has_orbit = search.model.period > 1
-    for attempt in range(len(search.rests) if has_orbit else 2):
+    for attempt in range(2 * len(search.rests) if has_orbit else 2):
         if not loop.is_proved:
             if has_orbit:
-                start_in_orbit(search, loop.state, attempt)
+                known = attempt % len(search.rests)
+                start_in_orbit(search, loop.state, known, attempt == known)
             else:
                 start_at_rest(search, loop.state, attempt == 0)
             _optimise(search, loop, draft, 0.0, _COLD, True)
@@ -247,7 +248,7 @@ def _plan_from_nothing(search: Search, loop: PlanLoop, draft: Draft) -> bool:
         if distance > farthest:
             chosen, farthest = i, distance
     if model.period > 1:
-        start_in_orbit(search, loop.state, chosen)
+        start_in_orbit(search, loop.state, chosen, True)
     else:
         start_with_saturation(search, loop.state, True)
     return _optimise(search, loop, draft, math.inf, _CORRECTIONS, True)

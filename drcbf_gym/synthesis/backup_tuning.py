@@ -167,13 +167,15 @@ class Tuner:
             self.is_cut_short = search.is_cut_short
             return None
         chosen, kept = found
-        return build(replace(chosen, kept=round(float(kept * problem.allowed), 3)))
+        kept, allowed = (float(f"{share * problem.allowed:.3g}") for share in (kept, 1))
+        return build(replace(chosen, kept=kept, allowed=allowed))
 
     def _is_better(self, one: BackupFilter | None, other: BackupFilter | None) -> bool:
         if one is None or other is None:
             return one is not None
+        about = ABOUT * self.problem.allowed
         holds, other_holds = (
             not len(self._starts) or bool(call_at(each.contains, self._starts).all())
             for each in (one, other)
         )
-        return holds and (not other_holds or one.tuning.kept > other.tuning.kept + ABOUT)
+        return holds and (not other_holds or one.tuning.kept > other.tuning.kept + about)

@@ -23,7 +23,7 @@ from drcbf_gym.trusted.native.work import charge, work_done
 from drcbf_gym.trusted.tube.model import MOST_STEPS
 
 _PERIODS = np.unique(np.geomspace(4, MOST_STEPS, 60).round()).astype(int).tolist()
-_SEEDS, _MOVED, _EVALUATIONS = 48, 3, 25
+_SEEDS, _MOVED, _EVALUATIONS = 48, 4, 25
 _LEAST_ROOM, _MORE_ROOM = 0.15, 0.1  # of each scale, for an orbit to be worth trying
 _NO_ROOM = 1e-6  # what rounding leaves on a constraint's edge
 _LEAST_WAY = 1e-4  # of a state's scale, on one lap
@@ -74,7 +74,10 @@ class _Laps:
         is_closed = np.array([find_rest()(self._tracking, row) for row in seeds])
         is_closed &= (input_room(self._problem, seeds) > 0).all(axis=1)
         count = len(earlier)
-        promising = [*seeds[:count][is_closed[:count]], *self._distinct(seeds[count:][is_closed[count:]])]
+        promising = [
+            *seeds[:count][is_closed[:count]],
+            *self._distinct(seeds[count:][is_closed[count:]]),
+        ]
         moved = self._distinct(map(self._moved, promising))
         room = self._room(moved[0]) if moved else 0.0
         charge_for(self._model, self._programs, self._tracking.ilqr.counts)

@@ -8,6 +8,8 @@ import pytest
 from drcbf_gym import (
     BackupFilter,
     Bounds,
+    Filter,
+    FilterResult,
     Moving,
     Shield,
     Status,
@@ -18,7 +20,6 @@ from drcbf_gym import (
 )
 from drcbf_gym.filters.backup_filter import Tuning
 from drcbf_gym.trusted.expressions.tracing import trace
-from drcbf_gym import Filter, FilterResult
 from scripts.testbed.tubes import runge_kutta
 from tests.safety.designs import WALLS, cart
 

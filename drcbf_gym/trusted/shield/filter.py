@@ -208,7 +208,9 @@ class Filter:
         """Each b that reads the input, at a measured extended state."""
         unmeasured = [constant(0)] * (len(self._system.extended.states) - len(z))
         both = ca.SX.sym("both", len(z + unmeasured + u))
-        return lower([b.symbolic(both) for _, b in self._input_constraints], both, z + unmeasured + u)
+        return lower(
+            [b.symbolic(both) for _, b in self._input_constraints], both, z + unmeasured + u
+        )
 
     def invariant(self) -> Invariant:
         """By default the constraints alone."""

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
