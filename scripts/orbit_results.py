@@ -79,6 +79,7 @@ def main():
     parser.add_argument("--only", nargs="*", choices=PLANTS, default=list(PLANTS))
     parser.add_argument("--steps", type=int, default=100_000, help="of the adversary, on each")
     options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
     kept = partial(stored_in, options.out)
     for name in options.only:
         print(name, kept(name, about, name), flush=True)

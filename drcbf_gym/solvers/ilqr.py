@@ -217,21 +217,23 @@ def meet_input_constraints(ilqr: Ilqr, x: Array, tightening: Array, u: Array) ->
         copy(x[n + k * m : n + k * m + m], row[n:])
         run_stage(ilqr, k, row, ilqr.values, False)
         copy(ilqr.values[:n], row)
+    last = -1  # the constraint that the move before was for
     for attempt in range(_PROJECTIONS):
         copy(u, row[n:])
         run_stage(ilqr, model.delay, row, stage, True)
         _bound_over_step(ilqr, row, row if model.is_map else stage, tightening)
-        worst, least = -1, _SPARE / 2
+        worst, least = -1, math.inf
         for c in range(model.constraints, len(ilqr.constraint_scale)):
             if ilqr.lower_bounds[c] * inverse[n + m + c] < least:
                 worst, least = c, ilqr.lower_bounds[c] * inverse[n + m + c]
-        if worst < 0 or (attempt == 0 and least >= 0):
+        has_overshot = worst == last and least > 2 * _SPARE
+        if worst < 0 or (least >= (_SPARE / 2 if attempt else 0) and not has_overshot):
             return
+        last = worst
         slopes, size = jacobian_at(ilqr, model.delay)[2 * n + worst, n:], 1e-300
         for j in range(m):
-            is_blocked = (
-                u[j] >= model.input_high[j] if slopes[j] > 0 else u[j] <= model.input_low[j]
-            )
+            rises = (slopes[j] > 0) != has_overshot
+            is_blocked = u[j] >= model.input_high[j] if rises else u[j] <= model.input_low[j]
             slopes[j] *= inverse[n + m + worst] * (not is_blocked)
             size += (slopes[j] / inverse[n + j]) ** 2
         for j in range(m):

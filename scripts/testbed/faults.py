@@ -327,3 +327,48 @@ FAULTS |= {
     )
     for term, texts in TAYLOR_TERMS.items()
 }
+
+# The same for orbits, constraints on the input, and what a tube leaves out.
+FAULTS |= {
+    name: Fault(f"trusted/{file}.py", right, wrong, f"safety/test_{tests}.py")
+    for name, (file, right, wrong, tests) in {
+        "a lap that need not close": (
+            "tube/orbit",
+            "if _holds(model, enclosure, tube):\n            return",
+            "if True:\n            return",
+            "orbits",
+        ),
+        "a lap that need not be safe": ("tube/orbit", "min(outcome, found)", "outcome", "orbits"),
+        "an orbit that is out of reach for one lap": (
+            "tube/tube",
+            "k >= last and model.period > 1",
+            "False",
+            "orbits",
+        ),
+        "an orbit whose last row holds": ("tube/plan", " % model.period", " * 0", "orbits"),
+        "a constraint on the input that no tube checks": (
+            "tube/tube",
+            " and one_step.keeps_input_constraints(model, step)",
+            "",
+            "constraints_on_inputs",
+        ),
+        "a constraint on the input that frees it": (
+            "tube/bounds",
+            "ca.vec(self._h), self.input_constraints)",
+            "ca.vec(self._h))",
+            "constraints_on_inputs",
+        ),
+        "a clipping that no disturbance gets past": (
+            "tube/relevance",
+            "equations.system.disturbances)",
+            "None)",
+            "permissive",
+        ),
+        "a wrapping that no constraint can tell": (
+            "tube/relevance",
+            "is_angle[is_changed].all()",
+            "True",
+            "permissive",
+        ),
+    }.items()
+}

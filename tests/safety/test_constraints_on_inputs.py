@@ -72,6 +72,11 @@ def test_it_holds_for_the_input_that_arrives_and_for_the_true_state(options):
     assert 0.85 < most_power(rebuilt(**options)) <= 1
 
 
+def test_a_correction_is_the_nearest_however_far_off_the_proposal_is():
+    actions = powered()([[-0.9, 0.8]] * 3, [[1.2], [1.6], [2]]).action
+    assert actions == pytest.approx(1.12, abs=0.03)  # about 1 / (0.8 + dt·(u + 2·push))
+
+
 def test_the_backup_itself_brakes_within_the_limit():
     # From speed v, braking at the power limit takes more than v³/3 of road.
     x = np.array([[0.5, 1.1], [-0.9, 1.1]])

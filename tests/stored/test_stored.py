@@ -71,6 +71,14 @@ def test_a_filter_file_of_format_2_still_allows_for_what_moves(name):
     assert not safety.contains([0, 2], {"lead": 0.55} | rate)
 
 
+def test_it_still_ends_in_its_orbit_and_limits_its_input():
+    orbit = load_filter(HERE / "filter-format-2-design" / "orbit.json")
+    assert orbit.contains([[0, 0, 0, 20], [480, 0, 0, 20]]).tolist() == [True, False]
+    power = load_filter(HERE / "filter-format-2-design" / "power.json")
+    action, _, guaranteed = power([-0.9, 0.8], [2])
+    assert guaranteed and 1 < action[0] < 1 / 0.8
+
+
 @pytest.mark.parametrize("name", names(FIRST / "episodes"))
 def test_a_saved_episode_replays(name):
     path = FIRST / "episodes" / f"{name}.npz"
