@@ -50,7 +50,42 @@ def stay_on(search: Search, rest: Array) -> None:
 
 
 @inner
-def start_at_rest(search: Search, x: Array, is_local: bool) -> None:
+def cold_starts(search: Search) -> int:
+    """How many there are. On a tape, saturated braking would take too long."""
+    if search.model.period > 1:
+        return 2 * len(search.rests)
+    return 2 if search.ilqr.taped_stage else 3
+
+
+@inner
+def start_cold(search: Search, x: Array, attempt: int) -> None:
+    """The candidate becomes one of the trajectories that need no earlier plan."""
+    if search.model.period > 1:
+        _start_in_orbit(search, x, attempt % len(search.rests), attempt < len(search.rests))
+    elif attempt < 2:
+        _start_at_rest(search, x, attempt == 0)
+    else:
+        _start_with_saturation(search, x, False)
+
+
+@inner
+def start_another_way(search: Search, x: Array, draft: Draft) -> None:
+    """A candidate for the target that owes nothing to the draft. No iteration of iLQR would add a
+    swing to a pendulum's braking, or turn a circle to the left into one to the right."""
+    model, chosen, farthest = search.model, 0, -1.0
+    if model.period == 1:
+        _start_with_saturation(search, x, True)
+        return
+    own = draft.trajectory.reference[model.steps, model.n :]
+    for i in range(len(search.rests)):
+        distance = lqr.squared_distance(model, search.rests[i, model.n :], own)
+        if distance > farthest:
+            chosen, farthest = i, distance
+    _start_in_orbit(search, x, chosen, True)
+
+
+@inner
+def _start_at_rest(search: Search, x: Array, is_local: bool) -> None:
     """The candidate becomes a regulator, about a rest point next to x or the nearest known one."""
     model, ilqr, rest = search.model, search.ilqr, search.rest
     nearest, least, room = search.rests[0], math.inf, search.usual_tightening[model.steps]
@@ -76,7 +111,7 @@ def start_at_rest(search: Search, x: Array, is_local: bool) -> None:
 
 
 @inner
-def start_with_saturation(search: Search, x: Array, has_target: bool) -> None:
+def _start_with_saturation(search: Search, x: Array, has_target: bool) -> None:
     """The candidate brakes with clipped inputs, toward whichever known rest point that nears best.
 
     A weak motor needs many swings to stop a pendulum, which no linear regulator foresees. If it
@@ -99,7 +134,7 @@ def start_with_saturation(search: Search, x: Array, has_target: bool) -> None:
 def _brake_with_saturation(search: Search, x: Array, rest: Array, has_target: bool) -> float:
     """Returns the squared distance from the rest point at which the candidate ends."""
     model, ilqr, gains = search.model, search.ilqr, search.braking.local_gains
-    n, m, offset = model.n, model.m, search.exposed_rest
+    n, m, offset = model.n, model.m, search.offset
     run_stage(ilqr, model.steps, rest, ilqr.stages[model.steps], True)
     braking.find_gains(search.braking, gains)
     for k in range(model.steps + 1):
@@ -107,12 +142,11 @@ def _brake_with_saturation(search: Search, x: Array, rest: Array, has_target: bo
         for i in range(n):
             row[i] = ilqr.values[i] if k else x[i]
             offset[i] = row[i] - lifted(model, i, rest[i], row[i])
+        gain = gains[max(model.steps - k, min(model.steps, _SHORTEST_VIEW))]
         for j in range(m):
             change = 0.0
             for i in range(n):
-                change += (
-                    gains[max(model.steps - k, min(model.steps, _SHORTEST_VIEW)), j, i] * offset[i]
-                )
+                change += gain[j, i] * offset[i]
             room = search.usual_tightening[model.steps, n + j] + _SPARE * model.scale[n + j]
             low, high = model.input_low[j] + room, model.input_high[j] - room
             row[n + j] = min(max(rest[n + j] + _FIRMNESS * change, low), high)
@@ -125,7 +159,7 @@ def _brake_with_saturation(search: Search, x: Array, rest: Array, has_target: bo
 
 
 @inner
-def start_in_orbit(search: Search, x: Array, known: int, is_local: bool) -> None:
+def _start_in_orbit(search: Search, x: Array, known: int, is_local: bool) -> None:
     """The candidate holds a known orbit's input: from x on, or from that orbit's nearest row."""
     model, ilqr, rest, least = search.model, search.ilqr, search.rest, math.inf
     copy(search.rests[known], rest)

@@ -44,6 +44,7 @@ class Search(Struct, is_mutable=True):
     fallback: Vector  # a first input that had a plan
     rest: Vector
     exposed_rest: Vector  # one that is within reach of what moves
+    offset: Vector  # of a state from a rest point
     carry: Vector
 
 

@@ -13,10 +13,10 @@ from numba import types
 from drcbf_gym.solvers import braking, contact
 from drcbf_gym.solvers import ilqr as lqr
 from drcbf_gym.solvers.candidates import (
+    cold_starts,
     resume_draft,
-    start_at_rest,
-    start_in_orbit,
-    start_with_saturation,
+    start_another_way,
+    start_cold,
     stay_on,
 )
 from drcbf_gym.solvers.draft import Draft, Drafts, is_due, note_outcome, start_afresh
@@ -183,18 +183,10 @@ def _regain_plan(search: Search, loop: PlanLoop, draft: Draft) -> None:
     if draft.is_stored and not _offer_stored_plan(search, loop, draft):
         resume_draft(search, loop, draft)
         _optimise(search, loop, draft, 0.0, _COLD, True)
-    has_orbit = search.model.period > 1
-    for attempt in range(2 * len(search.rests) if has_orbit else 2):
+    for attempt in range(cold_starts(search)):
         if not loop.is_proved:
-            if has_orbit:
-                known = attempt % len(search.rests)
-                start_in_orbit(search, loop.state, known, attempt == known)
-            else:
-                start_at_rest(search, loop.state, attempt == 0)
+            start_cold(search, loop.state, attempt)
             _optimise(search, loop, draft, 0.0, _COLD, True)
-    if not (loop.is_proved or has_orbit or search.ilqr.taped_stage):
-        start_with_saturation(search, loop.state, False)
-        _optimise(search, loop, draft, 0.0, _COLD, True)
 
 
 @inner
@@ -208,9 +200,11 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
         resume_draft(search, loop, draft)
         if _optimise(search, loop, draft, math.inf, _TRIES, True):
             return True
-    may_start = (model.period > 1 or not search.ilqr.taped_stage) and is_due(draft.fresh_start)
-    if may_start and note_outcome(draft.fresh_start, _plan_from_nothing(search, loop, draft)):
-        return True
+    if (model.period > 1 or not search.ilqr.taped_stage) and is_due(draft.fresh_start):
+        start_another_way(search, loop.state, draft)
+        is_stored = _optimise(search, loop, draft, math.inf, _CORRECTIONS, True)
+        if note_outcome(draft.fresh_start, is_stored):
+            return True
 
     # For discrete actions the nearest input is none of them, and only shows which to try.
     is_continuous = model.carries == 0
@@ -235,23 +229,6 @@ def _approach_proposal(search: Search, loop: PlanLoop, draft: Draft, proposal: A
     copy_trajectory(model, search.finished, search.candidate)
     lqr.adopt_gains(search.ilqr, search.candidate)
     return _optimise(search, loop, draft, math.inf, _TRIES, True) or is_corrected
-
-
-@inner
-def _plan_from_nothing(search: Search, loop: PlanLoop, draft: Draft) -> bool:
-    """Try the target with a plan that owes nothing to the draft. No iteration of iLQR would add a
-    swing to a pendulum's braking, or turn a circle to the left into one to the right."""
-    model, chosen, farthest = search.model, 0, -1.0
-    own = draft.trajectory.reference[model.steps, model.n :]
-    for i in range(len(search.rests)):
-        distance = lqr.squared_distance(model, search.rests[i, model.n :], own)
-        if distance > farthest:
-            chosen, farthest = i, distance
-    if model.period > 1:
-        start_in_orbit(search, loop.state, chosen, True)
-    else:
-        start_with_saturation(search, loop.state, True)
-    return _optimise(search, loop, draft, math.inf, _CORRECTIONS, True)
 
 
 @inner

@@ -58,6 +58,7 @@ def new_search(
         fallback=np.zeros(model.m),
         rest=np.zeros(both),
         exposed_rest=np.zeros(both),
+        offset=np.zeros(model.n),
         carry=np.zeros(model.carries),
     )
 

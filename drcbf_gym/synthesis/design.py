@@ -129,7 +129,7 @@ def _search(
             if (safety := _barriers(problem, least, report)) is not None:
                 return safety
         if backup is None:
-            raise DesignError(obstacle or str(Diagnosis(tuner, report.deadline, report)))
+            raise DesignError(obstacle or Diagnosis(tuner, report.deadline, report).message())
     return backup
 
 

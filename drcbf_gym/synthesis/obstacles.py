@@ -7,23 +7,21 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from drcbf_gym.solvers.planner import new_search
-from drcbf_gym.solvers.probes import expand_last_row
+from drcbf_gym.synthesis.authority import dead_inputs, straightened, unstable_mode
 from drcbf_gym.synthesis.backup_problem import BackupProblem
 from drcbf_gym.synthesis.backup_tuning import Tuner
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.errors import DesignError
-from drcbf_gym.trusted.expressions.tracing import Traced
 from drcbf_gym.trusted.model.domain import describe
 from drcbf_gym.trusted.model.sets import Ball, Bounds
-from drcbf_gym.trusted.model.system import Equations, input_limits
+from drcbf_gym.trusted.model.system import input_limits
 from drcbf_gym.trusted.native.work import work_done
 
 _LEAST_TIME, _MOST_TIME = 0.05, 3.0  # seconds of work, for one trial
-_DECADES, _BISECTIONS = 12, 4
+_SHARES = 1e-1, 1e-2, 1e-4, 1e-8, 1e-16  # of a cause, which are tried until one works
+_CLOSE = 1.2  # the ratio between a share that works and one that fails, at which bisection ends
 
 
 class Cause(NamedTuple):
@@ -42,11 +40,12 @@ class Diagnosis:
         self._tuner, self._problem, self._deadline = tuner, tuner.problem, deadline
         self._report = lambda _: report("no filter was proved; finding out why")
         self._rest, self._has_run_out = np.array(tuner.ending.rests[0]), False
+        self._has_orbit = tuner.ending.period > 1
 
-    def __str__(self) -> str:
+    def message(self) -> str:
         problem, tuner = self._problem, self._tuner
         where = describe(problem.system, self._rest[: problem.n])
-        if tuner.ending and tuner.ending.period > 1:
+        if self._has_orbit:
             where = f"the orbit through {where}"
         failure = f"The inputs could not be shown to hold the plant near {where}."
         if tuner.held:
@@ -56,7 +55,9 @@ class Diagnosis:
             )
         sentences = [failure, self._finding(), self._creeping()]
         if tuner.is_cut_short:
-            sentences.append("The search ran out of its budget, so a larger time_limit may do.")
+            sentences.append(
+                "The search ran out of its budget, so a larger time_limit may succeed."
+            )
         elif self._has_run_out:
             sentences.append("The search for the cause ran out of its budget, which is time_limit.")
         return " ".join(filter(None, sentences))
@@ -74,8 +75,8 @@ class Diagnosis:
                 return f"{_too_large(alone)} A filter is found with {remedies}."
             blamed = alone or causes
             return f"{_too_large(blamed)} A filter is found with {self._how_much(blamed)}."
-        unstable = self._uncontrollable(calm)
-        if unstable and not any(self._dead_zones(calm)):
+        unstable = self._instability()
+        if unstable and not dead_inputs(problem, self._rest):
             return unstable
         without = " and ".join(f"no {cause.name}" for cause in causes)
         in_vain = [without] if causes and not self._has_run_out else []
@@ -100,7 +101,7 @@ class Diagnosis:
         return False
 
     def _how_much(self, causes: list[Cause]) -> str:
-        """The arguments that work. Go down by decades, and then bisect the share's logarithm."""
+        """The arguments that work. The bisection is on the logarithm of the causes' share."""
 
         def reduced(share: float) -> tuple[BackupProblem, list[str]]:
             problem, arguments = self._problem, []
@@ -109,10 +110,13 @@ class Diagnosis:
                 arguments.append(argument)
             return problem, arguments
 
-        shares = (10.0**-decade for decade in range(1, _DECADES + 1))
-        good = next((share for share in shares if self._works(reduced(share)[0])), 0.0)
-        bad = 10 * good
-        for _ in range(_BISECTIONS if good else 0):
+        good, bad = 0.0, 1.0
+        for share in _SHARES:
+            if self._works(reduced(share)[0]):
+                good = share
+                break
+            bad = share
+        while good and bad > _CLOSE * good and not self._has_run_out:
             share = math.sqrt(good * bad)
             good, bad = (share, bad) if self._works(reduced(share)[0]) else (good, share)
         return " and ".join(reduced(good)[1])
@@ -120,13 +124,18 @@ class Diagnosis:
     def _changes(self, problem: BackupProblem) -> Iterator[tuple[str, str, BackupProblem]]:
         """Each is what it would show, a few words, and the changed problem."""
         system, n = problem.system, problem.n
-        yield from self._dead_zones(problem)
+        if dead := dead_inputs(problem, self._rest):
+            names = " and ".join(f"u[{j}]" for j in dead)
+            yield (
+                f"The cause is a dead zone: near its value at rest, {names} has no effect, so no "
+                "linear feedback can use it.",
+                f"a model in which the effect of {names} is a straight line from limit to limit",
+                straightened(problem, self._rest, dead),
+            )
         if self._tuner.held:
             for share in (0.1, 0.01):
-                ends = self._rest[:n] + share * (
-                    np.array([problem.box.low, problem.box.high])[:, :n] - self._rest[:n]
-                )
-                domain = Bounds(*_rounded(ends, 3))
+                rest, ends = self._rest[:n], np.array([problem.box.low, problem.box.high])[:, :n]
+                domain = Bounds(*_rounded(rest + share * (ends - rest), 3))
                 easier = replace(problem, system=system.replace(domain=domain))
                 yield "Most of the domain is beyond saving.", f"domain={domain}", easier
         for factor in () if system.step else (5, 25):
@@ -148,67 +157,14 @@ class Diagnosis:
                 finding = "No feedback holds the plant for all time, and the horizon is too long."
                 yield finding, f"horizon={horizon}", replace(problem, horizon=horizon)
 
-    def _dead_zones(self, problem: BackupProblem) -> Iterator[tuple[str, str, BackupProblem]]:
-        """Inputs that have no effect near their value at rest, but do have one at a limit."""
-        system, n, equations = problem.system, problem.n, Equations(problem.system)
-        low, high, at_rest = problem.box.low[n:], problem.box.high[n:], self._rest[n:]
-        rate = ca.Function("rate", [equations.x, equations.u], [equations.rate[:n]])
-        z = np.append(self._rest[:n], problem.states[0, n:]) if len(problem.states) else None
-
-        def moved(u: ca.SX | Array, j: int, value: float) -> ca.SX:
-            return ca.vertcat(*(value if i == j else u[i] for i in range(len(low))))
-
-        def has_effect(j: int, value: float) -> bool:
-            return bool((rate(z, moved(at_rest, j, value)) - rate(z, at_rest)).full().any())
-
-        dead = [
-            j
-            for j in range(len(low) if z is not None and system.drift is None else 0)
-            if (has_effect(j, low[j]) or has_effect(j, high[j]))
-            and not any(has_effect(j, at_rest[j] + s * (high[j] - low[j])) for s in (-1e-4, 1e-4))
-        ]
-        if not dead:
-            return
-        idle = equations.u
-        for j in dead:
-            idle = moved(idle, j, at_rest[j])
-        straight = rate(equations.x, idle)
-        for j in dead:
-            rise = rate(equations.x, moved(idle, j, high[j])) - rate(
-                equations.x, moved(idle, j, low[j])
-            )
-            straight += rise * (equations.u[j] - at_rest[j]) / (high[j] - low[j])
-        role = "step" if system.step else "dynamics"
-        both = ca.vertcat(equations.x, equations.u)
-        function = Traced(ca.Function("traced", [both], [straight]), (n,), role)
-        function.layout = system.layout
-        names = " and ".join(f"u[{j}]" for j in dead)
-        yield (
-            f"The cause is a dead zone: near its value at rest, {names} has no effect, so no "
-            "linear feedback can use it.",
-            f"a model in which the effect of {names} is a straight line from limit to limit",
-            replace(problem, system=system.replace(**{role: function})),
-        )
-
-    def _uncontrollable(self, problem: BackupProblem) -> str:
-        """A sentence on a mode at rest that grows and that no input reaches, by Hautus's test."""
-        if self._tuner.ending is None or self._tuner.ending.period > 1:
+    def _instability(self) -> str:
+        if self._has_orbit or not (found := unstable_mode(self._problem, self._rest)):
             return ""
-        draft, n = problem.draft, problem.n
-        ilqr = new_search(draft.model, draft.planner_model, draft.tuning).ilqr
-        count, out, scale = len(ilqr.values), np.empty(ilqr.stages.shape[1]), draft.model.scale
-        expand_last_row()(ilqr, self._rest, out)
-        jacobian = out[count:].reshape(count, -1)[:n] * scale / scale[:n, None]
-        for growth in np.linalg.eigvals(jacobian[:, :n]):
-            modes, sizes, _ = np.linalg.svd(jacobian - growth * np.eye(*jacobian.shape))
-            if abs(growth) > 1 + 1e-6 and sizes[-1] < 1e-10 * max(sizes[0], 1):
-                shares = np.abs(modes[:, -1])
-                names = np.compress(shares > 0.2 * shares.max(), problem.system.states)
-                return (
-                    f"A motion of {' and '.join(names)} is unstable there, and no input has any "
-                    f"effect on it. It grows by {abs(growth) - 1:.2%} in each step."
-                )
-        return ""
+        names, growth = found
+        return (
+            f"A motion of {' and '.join(names)} is unstable there, and no input has any effect on "
+            f"it. It grows by {growth - 1:.2%} in each step."
+        )
 
     def _creeping(self) -> str:
         if not 0 < self._tuner.least_creep < math.inf:

@@ -27,6 +27,7 @@ _SEEDS, _MOVED, _EVALUATIONS = 48, 4, 25
 _LEAST_ROOM, _MORE_ROOM = 0.15, 0.1  # of each scale, for an orbit to be worth trying
 _NO_ROOM = 1e-6  # what rounding leaves on a constraint's edge
 _LEAST_WAY = 1e-4  # of a state's scale, on one lap
+_VAST = 1e6  # in place of what a lap that diverges gives
 _DISTINCT = 0.3  # of an input's scale, between the steady inputs of two orbits
 _CLOSING_WEIGHT, _STEEPNESS = 10.0, 3.0
 
@@ -112,9 +113,8 @@ class _Laps:
         slopes = -_STEEPNESS * grows[:, None] * slack_slopes
         residuals = np.append(_CLOSING_WEIGHT * gap, pressure)
         jacobian = np.vstack([_CLOSING_WEIGHT * gap_slopes, slopes])
-        return np.nan_to_num(residuals, nan=1e6).clip(-1e6, 1e6), np.nan_to_num(jacobian).clip(
-            -1e9, 1e9
-        )
+        residuals, jacobian = np.nan_to_num(residuals, nan=_VAST), np.nan_to_num(jacobian)
+        return residuals.clip(-_VAST, _VAST), jacobian.clip(-_VAST, _VAST)
 
     def _room(self, row: Array) -> float:
         """The least slack. An equilibrium is no orbit, and has none."""

@@ -24,7 +24,7 @@ def offered(message, name):
     return eval(text, {"Bounds": Bounds, "Ball": Ball})
 
 
-@pytest.mark.parametrize("region", [Bounds([-300], [300]), Ball(2.5)])
+@pytest.mark.parametrize("region", [Bounds([-3e5], [3e5]), Ball(2.5)])
 def test_a_disturbance_that_is_far_too_large_is_bisected(region):
     message = refusal(cart(disturbances=region))
     assert "The disturbance is too large" in message

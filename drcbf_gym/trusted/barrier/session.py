@@ -38,7 +38,7 @@ class InductiveSession(Session):
         self._is_held, self._idle = mask_for(batch_shape, False), idle_input(system)
         count, size = len(self._is_held), len(system.extended.states)
         self._seen = np.full((count, size), np.nan)  # NaN until it is seen
-        self._has_stepped = mask_for(batch_shape, False)
+        self._has_stepped, self._moving = mask_for(batch_shape, False), system.moving_entries
         self._pending = np.tile(self._idle, (count, safety.delay, 1))
         self._arrived, self._noise_range = np.tile(self._idle, (count, 1)), np.zeros(size)
         if noise := Belief.of(system, safety.noise).error:
@@ -60,11 +60,11 @@ class InductiveSession(Session):
         rows, qp = mask_for(self.batch_shape, mask), self._safety.qp
         # A second reading of the same state is set aside for the first. What moves may have been
         # moved since, which the last step allowed for, but a reset did not.
-        moving = self._safety.system.moving_entries
-        is_same = self._could_be_same(z)
-        is_same &= self._has_stepped | (z == self._seen)[:, moving].all(axis=1)
+        is_same, moving = self._could_be_same(z), self._moving
+        if len(moving):
+            is_same &= self._has_stepped | (z == self._seen)[:, moving].all(axis=1)
+            self._seen[np.ix_(rows, moving)] = z[np.ix_(rows, moving)]
         self._is_held[rows & ~is_same], self._has_stepped[rows] = False, True
-        self._seen[np.ix_(rows, moving)] = z[np.ix_(rows, moving)]
         z[is_same], self._seen[rows] = self._seen[is_same], np.nan
 
         forecast = qp.estimator.forecast(z, self._pending, self.saturation)
