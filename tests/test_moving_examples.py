@@ -7,15 +7,18 @@ from scripts.testbed.encounters import cross_hall, example, swap_places, total, 
 
 
 def check(name, play, seeds=(0,)):
-    """The filtered plant moves and is touched, but never both at once. Its twin is."""
+    """The filtered plant moves, but is never touched while it does. Its twin is."""
     found, twin = (total([play(seed, side) for seed in seeds]) for side in (True, False))
     assert found["violations"] == found["unguaranteed"] == 0 < twin["violations"]
-    assert found["contacts"] > 0 and found["in_motion"] > found["steps"] / 4
+    assert found["in_motion"] > found["steps"] / 4
+    assert found["contacts"] > 0 or name == "swap"  # in which the others stop too
     assert certify(example(name)["safety"]).machine_checked
     return found
 
 
 def test_the_robot_stops_for_walkers_and_still_crosses_the_hall():
+    tuning = example("walkers")["safety"].tuning
+    assert tuning.steps <= 40 and tuning.kept > 0.8  # it can stop within ten steps
     check("walkers", lambda seed, side: cross_hall(seed, True, side))
     assert (
         check("walkers", lambda seed, side: cross_hall(seed, False, side), range(5))["goals"] == 5

@@ -75,7 +75,7 @@ class GainsSearch:
         """
         size = partial(self._size, input_error=input_error)
         found: list[tuple[float, Array]] = []
-        best = min(self._guesses(), key=partial(size, block=BLOCKS[1]))
+        best = min(self.guesses(), key=partial(size, block=BLOCKS[1]))
         ranges = np.tile([-_WEIGHT_RANGE, _WEIGHT_RANGE], (self._both, 1))
         if self._tuning.period > 1:  # where each trial takes a whole lap
             ranges = best[:, None] + [-_NEAR_RANGE, _NEAR_RANGE]
@@ -96,11 +96,12 @@ class GainsSearch:
         sizes = {block: self._size(best, block, error) for block in BLOCKS}
         limit = min(1.1 * min(sizes.values()) + 0.003, math.nextafter(1, 0))
         block = next((block for block in BLOCKS if sizes[block] <= limit), BLOCKS[-1])
-        weights = tuple(float(f"{each:.3g}") for each in np.exp(best))
         settling_steps = block if self._horizon else 0
-        return replace(self._tuning, block=block, weights=weights, settling_steps=settling_steps)
+        return replace(
+            self._tuning, block=block, weights=weights_of(best), settling_steps=settling_steps
+        )
 
-    def _guesses(self) -> list[Array]:
+    def guesses(self) -> list[Array]:
         """Logarithms of weights, from which the search starts."""
         guesses = [np.zeros(self._both), *_weights_by_reach(self._safety)]
         if self._both > _FEW_WEIGHTS:
@@ -144,6 +145,10 @@ class GainsSearch:
                 return 1 + size / (1 + size)
             total += size / (1 + size)
         return total / len(self._rests)
+
+
+def weights_of(logarithms: Array) -> tuple[float, ...]:
+    return tuple(float(f"{each:.3g}") for each in np.exp(logarithms))
 
 
 def _weights_by_reach(safety: BackupFilter) -> Iterator[Array]:

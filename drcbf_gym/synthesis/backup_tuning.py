@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from drcbf_gym.filters.backup_filter import BackupFilter, Tuning
-from drcbf_gym.synthesis.backup_gains import BLOCKS, GainsSearch
+from drcbf_gym.synthesis.backup_gains import BLOCKS, GainsSearch, weights_of
 from drcbf_gym.synthesis.backup_problem import BackupProblem, plain
 from drcbf_gym.synthesis.constraint_order import with_constraint_order
 from drcbf_gym.synthesis.orbits import orbits
@@ -22,7 +22,8 @@ from drcbf_gym.trusted.model.estimate import idle_input
 from drcbf_gym.trusted.model.parameters import call_at
 from drcbf_gym.trusted.native.work import work_done
 
-_FEW = 16  # states
+_FEW, _COMPARED = 16, 48  # states
+_CLEARLY = 0.1  # of them
 _REDUCTION = 0.003
 _MOST_ORBITS = 5
 # Shares of each input that stand for what vanishes at rest: an uncertain parameter's effect, and
@@ -138,6 +139,8 @@ class Tuner:
             self.is_cut_short = search.is_cut_short
             if found is not None:
                 self.held = found
+                if self.problem.is_undisturbed and not self._takes_any:
+                    found = self._by_states_kept(found, search.guesses(), horizon, deadline)
                 return self._with_length(found, horizon, deadline)
         return None
 
@@ -155,6 +158,29 @@ class Tuner:
             input_error = next((e for e in _REMAINDERS if is_held(part_of(deadline, 0.2), e)), 0)
         found = search.run(part_of(deadline, share), input_error) if input_error else None
         return found or search.run(part_of(deadline, share))
+
+    def _by_states_kept(
+        self, tuning: Tuning, guesses: list[Array], horizon: int | None, deadline: float
+    ) -> Tuning:
+        """With no disturbance, the tube at rest says little of the weights. So a guess takes their
+        place if a short plan then keeps clearly more states."""
+        problem, end = self.problem, part_of(deadline, 0.2)
+
+        def kept(tried: Tuning) -> float:
+            safety = problem.filter(replace(tried, steps=LENGTHS[1] + problem.delay), horizon)
+            states = problem.states[:_COMPARED]
+            return call_at(safety.contains, states).mean() if safety.at_rest.is_verified else 0.0
+
+        if problem.draft.bounds.is_large or tuning.period > 1 or not len(problem.states):
+            return tuning
+        most = kept(tuning)
+        for guess in guesses[1::2]:
+            if most > 1 - _CLEARLY or work_done() > end:
+                break
+            tried = replace(tuning, weights=weights_of(guess))
+            if (share := kept(tried)) > most + _CLEARLY:
+                tuning, most = tried, share
+        return tuning
 
     def _with_length(
         self, tuning: Tuning, horizon: int | None, deadline: float
