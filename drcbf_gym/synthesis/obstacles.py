@@ -44,7 +44,7 @@ class Diagnosis:
 
     def message(self) -> str:
         problem, tuner = self._problem, self._tuner
-        where = describe(problem.system, self._rest[: problem.n])
+        where = describe(problem.system, self._rest[: problem.n].round(9) + 0.0)
         if self._has_orbit:
             where = f"the orbit through {where}"
         failure = f"The inputs could not be shown to hold the plant near {where}."

@@ -20,7 +20,7 @@ ROTOR_INERTIA = 0.1  # kg m², which a URDF leaves out
 START = [0, -0.3, 0, -1.6, 0, 1.4, 0.8]  # rad
 MAX_SPEED, RADIUS = 1.5, 0.1  # rad/s, m
 BALLS = Bounds([-0.7, -0.7, 0.2] * 3, [0.7, 0.7, 0.9] * 3)  # where their centres may be
-DISTURBANCE = 0.5  # N m, at each joint
+DISTURBANCE = 0.8  # N m, at each joint
 
 
 class Arm(gym.Env):
