@@ -20,7 +20,6 @@ from gymnasium.spaces import Box, Discrete
 
 from drcbf_gym.envs import Attack, Channel
 from drcbf_gym.filters import Ball, Bounds, Filter
-from drcbf_gym.filters.blame import input_functions
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.barrier.chain import first_driven
 from drcbf_gym.trusted.model.parameters import ends_of
@@ -44,7 +43,7 @@ class BarrierGradients:
             if b.in_motion:
                 self._functions[i] = b.in_motion.symbolic(self._equations.x)
         self._on_state, self._dt = len(self._functions), safety.dt or 1.0
-        self._functions += input_functions(safety, self._equations)
+        self._functions += safety.input_functions(self._equations)
         self.system, self._read_state = safety.system.measured, read_state
         motions, entries = self.system.motions, self.system.moving_entries
         is_driven = motions.rate < 0

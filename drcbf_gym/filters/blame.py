@@ -7,7 +7,6 @@ import math
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numba import types
 
@@ -84,17 +83,10 @@ class Blame:
     @cached_property
     def _input_constraints(self) -> Program:
         equations = Equations(self._safety.system.measured)
-        return Program.of(input_functions(self._safety, equations), equations.x, equations.u)
+        return Program.of(self._safety.input_functions(equations), equations.x, equations.u)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Blame, (self._safety,)
-
-
-def input_functions(safety: Filter, measured: Equations) -> list[ca.SX]:
-    """Each b that reads the input, as an expression of the measured system's x and u."""
-    observed = ca.SX(len(safety.system.extended.states) - measured.x.numel(), 1)
-    whole = ca.vertcat(measured.x, observed, measured.u)
-    return [b.symbolic(whole) for _, b in safety.input_constraints]
 
 
 @entry_point(jit.MATRIX_IN, jit.MATRIX_IN, jit.MATRIX_IN, jit.FLAGS, _INDICES, brief=True)

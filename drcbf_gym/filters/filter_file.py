@@ -87,7 +87,8 @@ def differences(old: Filter | None, new: Filter | None) -> list[str]:
 
 def is_same_problem(old: Filter, new: Filter) -> bool:
     """Whether they differ at most in what `design` or `tune` chooses, such as kind and gains."""
-    names = [[*dict(each.constraint_functions + each.input_constraints)] for each in (old, new)]
+    pairs = (each.constraint_functions + each.input_constraints for each in (old, new))
+    names = [[name for name, _ in each] for each in pairs]
     return names[0] == names[1] and not _differences(dict(_problem(old)), dict(_problem(new)))
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -75,7 +75,7 @@ class GainsSearch:
         """
         size = partial(self._size, input_error=input_error)
         found: list[tuple[float, Array]] = []
-        best = min(self.guesses(), key=partial(size, block=BLOCKS[1]))
+        best = min(self.guesses, key=partial(size, block=BLOCKS[1]))
         ranges = np.tile([-_WEIGHT_RANGE, _WEIGHT_RANGE], (self._both, 1))
         if self._tuning.period > 1:  # where each trial takes a whole lap
             ranges = best[:, None] + [-_NEAR_RANGE, _NEAR_RANGE]
@@ -101,6 +101,7 @@ class GainsSearch:
             self._tuning, block=block, weights=weights_of(best), settling_steps=settling_steps
         )
 
+    @cached_property
     def guesses(self) -> list[Array]:
         """Logarithms of weights, from which the search starts."""
         guesses = [np.zeros(self._both), *_weights_by_reach(self._safety)]

@@ -140,7 +140,7 @@ class Tuner:
             if found is not None:
                 self.held = found
                 if self.problem.is_undisturbed and not self._takes_any:
-                    found = self._by_states_kept(found, search.guesses(), horizon, deadline)
+                    found = self._by_states_kept(found, search.guesses, horizon, deadline)
                 return self._with_length(found, horizon, deadline)
         return None
 

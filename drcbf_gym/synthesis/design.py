@@ -26,12 +26,7 @@ from drcbf_gym.trusted.model.estimate import checked_delay, checked_noise
 from drcbf_gym.trusted.model.limits import check_size
 from drcbf_gym.trusted.model.parameters import is_on_input
 from drcbf_gym.trusted.model.sets import Bounds
-from drcbf_gym.trusted.model.system import (
-    StateFunction,
-    System,
-    traced_constraint,
-    unkept,
-)
+from drcbf_gym.trusted.model.system import StateFunction, System, traced_constraint, unkept
 from drcbf_gym.trusted.shield.filter import Filter
 from drcbf_gym.trusted.tube.model import checked_actions
 

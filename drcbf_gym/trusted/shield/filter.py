@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from drcbf_gym.trusted.arrays import Array
 from drcbf_gym.trusted.checks import positive
-from drcbf_gym.trusted.expressions.graph import Node, all_of, constant, variables
+from drcbf_gym.trusted.expressions.graph import Node, all_of, variables
 from drcbf_gym.trusted.expressions.intervals import enclose
 from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.expressions.tracing import Traced
@@ -204,13 +204,11 @@ class Filter:
         whole = ca.vertcat(equations.x, unmeasured)
         return equations, [b.symbolic(whole) for _, b in self._constraint_functions]
 
-    def input_values(self, z: list[Node], u: list[Node]) -> list[Node]:
-        """Each b that reads the input, at a measured extended state."""
-        unmeasured = [constant(0)] * (len(self._system.extended.states) - len(z))
-        both = ca.SX.sym("both", len(z + unmeasured + u))
-        return lower(
-            [b.symbolic(both) for _, b in self._input_constraints], both, z + unmeasured + u
-        )
+    def input_functions(self, measured: Equations) -> list[ca.SX]:
+        """Each b that reads the input, as an expression of the measured system's x and u."""
+        unmeasured = ca.SX(len(self._system.extended.states) - measured.x.numel(), 1)
+        whole = ca.vertcat(measured.x, unmeasured, measured.u)
+        return [b.symbolic(whole) for _, b in self._input_constraints]
 
     def invariant(self) -> Invariant:
         """By default the constraints alone."""

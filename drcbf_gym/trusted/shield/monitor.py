@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import cast
 
+import casadi as ca
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
@@ -21,6 +22,7 @@ from drcbf_gym.trusted.expressions.graph import (
     variables,
 )
 from drcbf_gym.trusted.expressions.intervals import Interval, enclose
+from drcbf_gym.trusted.expressions.lowering import lower
 from drcbf_gym.trusted.model import motion
 from drcbf_gym.trusted.model.estimate import Belief
 from drcbf_gym.trusted.model.reach import Reach
@@ -107,7 +109,8 @@ class Monitor:
         unsaturated = _within(reach.during, None if may_saturate else saturation)
         findings = [reachable, invariant.may_hold, invariant.in_domain, unsaturated]
         box_of_step = dict(zip(before + u, [*belief.around(before), *inputs], strict=True))
-        on_input = enclose(safety.input_values(before, u), box_of_step)
+        both = ca.vertcat(equations.x, equations.u)
+        on_input = enclose(lower(safety.input_functions(equations), both, before + u), box_of_step)
         findings.append(all_of(1 - (b.high < 0) for b in on_input))
         programs = [
             Program([*before, *u, *after, *box], outputs)

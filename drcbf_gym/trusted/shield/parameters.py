@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from drcbf_gym.trusted.arrays import Array
@@ -142,7 +143,8 @@ class ParameterCheck:
         """On each b, over the true states that a measured one allows. The input follows that."""
         equations, functions = self._safety.on_measured_states()
         z, u, belief = variables(equations.x.numel()), variables(equations.u.numel()), self._belief
-        values = lower(functions, equations.x, z) + self._safety.input_values(z, u)
+        functions += self._safety.input_functions(equations)
+        values = lower(functions, ca.vertcat(equations.x, equations.u), z + u)
         if not belief.is_exact:
             box = dict(zip(z + u, [*belief.around(z), *map(Interval.of, u)], strict=True))
             values = [b.low for b in enclose(values, box)]
